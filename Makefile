@@ -1,0 +1,49 @@
+# Each target sets up what it needs in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip --disable-pip-version-check
+export PATH := $(abspath $(BIN)):$(PATH)
+# One build folder for the editable install and the wheel, so that the kernels compile once.
+BUILD := --no-build-isolation --config-settings=build-dir=build/native
+KERNELS := CMakeLists.txt $(wildcard kernels/*.cuh kernels/cpu/*)
+
+.PHONY: demo test lint wheel bench clean
+
+demo: .venv/installed
+	$(BIN)/gpu-roads demo
+
+test: lint wheel
+	GPU_ROADS_STRICT=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+lint: .venv/test-tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+wheel: .venv/test-tools
+	rm -rf dist
+	$(PIP) wheel --quiet --no-deps $(BUILD) --wheel-dir dist .
+	$(BIN)/python tests/check_wheel.py dist/*.whl
+
+bench: .venv/installed
+	$(PIP) install --quiet --group bench
+	$(BIN)/python -m bench.kernels $(DATA)
+	$(BIN)/python -m bench.throughput $(DATA)
+	$(BIN)/python -m bench.accuracy $(DATA)
+
+clean:
+	rm -rf .venv build dist
+
+.venv/ready:
+	$(PYTHON) -m venv .venv
+	$(PIP) install --quiet 'pip>=25.1' scikit-build-core nanobind cmake ninja
+	touch $@
+
+.venv/installed: .venv/ready pyproject.toml $(KERNELS)
+	$(PIP) install --quiet $(BUILD) --editable .
+	touch $@
+
+.venv/test-tools: .venv/installed tests/requirements-cuda.txt
+	$(PIP) install --quiet --no-compile $(BUILD) --group test --editable '.[geo,train]'
+	$(PIP) install --quiet --no-compile --no-deps --upgrade --target .venv/cuda --requirement tests/requirements-cuda.txt
+	touch $@

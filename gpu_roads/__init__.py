@@ -1,0 +1,38 @@
+"""Routable road networks from satellite, aerial and radar scenes.
+
+Names load on first use, so that importing the package, and `gpu-roads --help`, cost next to nothing.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from gpu_roads.errors import GpuRoadsError, InputError, RunError
+
+if TYPE_CHECKING:
+    from gpu_roads.api import batch, changes, evaluate, extract, vectorize
+    from gpu_roads.network.roads import RoadNetwork
+
+__version__ = "0.1.0"
+__all__ = [
+    "GpuRoadsError",
+    "InputError",
+    "RoadNetwork",
+    "RunError",
+    "batch",
+    "changes",
+    "evaluate",
+    "extract",
+    "vectorize",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'gpu_roads' has no attribute {name!r}")
+    return getattr(
+        importlib.import_module("gpu_roads.network.roads" if name == "RoadNetwork" else "gpu_roads.api"), name
+    )
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

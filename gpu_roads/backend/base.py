@@ -1,0 +1,52 @@
+"""What every back end offers."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, Protocol
+
+from numpy.typing import NDArray
+
+# A NumPy array on the CPU, a CuPy array on a GPU.
+Array = Any
+BLOCK_THREADS = 256
+
+
+class Launch(NamedTuple):
+    """A kernel of `kernels/cuda/FILE.cu` and its grid. The CPU runs the loop of the same name."""
+
+    file: str
+    name: str
+    blocks: tuple[int, ...]
+    shared_bytes: int = 0
+
+
+class Backend(Protocol):
+    name: str
+    xp: Any  # the array module
+
+    def task(self) -> AbstractContextManager[None]:
+        """Encloses one thread's work on one tile."""
+
+    def upload(self, array: NDArray[Any]) -> Array: ...
+
+    def table(self, array: NDArray[Any]) -> Array:
+        """Upload a small constant, once."""
+
+    def download(self, array: Array) -> NDArray[Any]: ...
+
+    def run(self, launch: Launch, *arguments: Any) -> None:
+        """Arguments are contiguous arrays, ints and floats."""
+
+    def label(self, mask: Array) -> tuple[Array, int]:
+        """Eight-connected components as int32, and their count."""
+
+    def erode(self, mask: Array) -> Array:
+        """True where a pixel and its eight neighbours are."""
+
+    def nearest(self, marked: Array) -> Array:
+        """For each pixel, the row and column (2, rows, columns) of the nearest marked one."""
+
+    def network(self, model: bytes) -> Callable[[Array], Array]:
+        """An ONNX model as a function from (channels, rows, columns) to (1, rows, columns)."""
+
+    def release_memory(self) -> None: ...

@@ -1,0 +1,77 @@
+"""The kernels as native loops, with SciPy for labelling and distances."""
+
+import os
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_roads.backend import _native, onnx  # type: ignore[attr-defined]
+from gpu_roads.backend.base import Array, Launch
+from gpu_roads.timing import timed
+
+SIMD: str = _native.simd
+_SQUARE = np.ones((3, 3), bool)
+
+
+def core_count() -> int:
+    """The cores that this process may use, within a container's quota too."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    try:
+        with open("/sys/fs/cgroup/cpu.max") as file:
+            quota, period = map(int, file.read().split())
+    except (OSError, ValueError):
+        return cores
+    return max(1, min(cores, -(-quota // period)))
+
+
+class CpuBackend:
+    name = "cpu"
+    xp: Any = np
+
+    def task(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def upload(self, array: NDArray[Any]) -> Array:
+        return np.ascontiguousarray(array)
+
+    table = upload
+
+    def download(self, array: Array) -> NDArray[Any]:
+        return np.asarray(array)
+
+    def run(self, launch: Launch, *arguments: Any) -> None:
+        # The bindings convert nothing, not even a float that loses digits.
+        exact = [float(np.float32(value)) if isinstance(value, float) else value for value in arguments]
+        with timed(f"kernel:{launch.name}"):
+            getattr(_native, launch.name)(*exact)
+
+    def label(self, mask: Array) -> tuple[Array, int]:
+        from scipy import ndimage
+
+        labels, count = ndimage.label(mask, _SQUARE)
+        return labels, int(count)
+
+    def erode(self, mask: Array) -> Array:
+        from scipy import ndimage
+
+        return ndimage.binary_erosion(mask, _SQUARE)
+
+    def nearest(self, marked: Array) -> Array:
+        from scipy import ndimage
+
+        return ndimage.distance_transform_edt(~marked, return_distances=False, return_indices=True)
+
+    def network(self, model: bytes) -> Callable[[Array], Array]:
+        session = onnx.session(model, None)
+
+        def infer(image: Array) -> Array:
+            with timed("kernel:network"):
+                return session.run(None, {session.get_inputs()[0].name: image[None]})[0][0]
+
+        return infer
+
+    def release_memory(self) -> None:
+        """NumPy keeps no pool."""

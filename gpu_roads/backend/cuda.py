@@ -1,0 +1,155 @@
+"""The kernels on an NVIDIA GPU, compiled by CuPy; cuCIM for labelling, morphology and distances."""
+
+import hashlib
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_roads import timing
+from gpu_roads.backend import onnx
+from gpu_roads.backend.base import BLOCK_THREADS, Array, Launch
+from gpu_roads.resources import shipped
+
+_MAX_TABLES = 256
+
+
+@cache
+def kernel_source(file: str) -> tuple[str, tuple[str, ...]]:
+    """The code and options that CuPy gets for `kernels/cuda/FILE.cu`."""
+    folder = shipped("kernels")
+    # CuPy's disk cache knows the code and the options, but not the headers.
+    headers = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(folder.rglob("*.cuh")))).hexdigest()
+    code = f"#define GPU_ROADS_HEADERS_{headers[:16]}\n" + (folder / "cuda" / f"{file}.cu").read_text()
+    return code, ("--std=c++17", "--fmad=false", f"-I{folder / 'cuda'}")
+
+
+class CudaBackend:
+    """Each thread has its own stream, so one thread's read and upload overlap another's kernels."""
+
+    name = "cuda"
+
+    def __init__(self) -> None:
+        import cupy
+        import cupyx
+
+        self.xp: Any = cupy
+        self._pinned = cupyx.empty_pinned
+        self._lock = threading.Lock()
+        self._modules: dict[tuple[int, str], Any] = {}
+        self._thread = threading.local()
+
+    @contextmanager
+    def task(self) -> Iterator[None]:
+        if not hasattr(self._thread, "stream"):
+            self._thread.stream = self.xp.cuda.Stream(non_blocking=True)
+        with self._thread.stream:
+            yield
+
+    @contextmanager
+    def _timed(self, name: str) -> Iterator[None]:
+        if not timing.is_recording():
+            yield
+            return
+        start, end = self.xp.cuda.Event(), self.xp.cuda.Event()
+        start.record()
+        yield
+        end.record()
+        end.synchronize()
+        timing.add(name, self.xp.cuda.get_elapsed_time(start, end) / 1000)
+
+    def upload(self, array: NDArray[Any]) -> Array:
+        device = self.xp.empty(array.shape, array.dtype)
+        if array.size:
+            pinned = self._pinned(array.shape, array.dtype)
+            pinned[...] = array
+            with self._timed("transfer:upload"):
+                device.set(pinned)
+            self.xp.cuda.get_current_stream().synchronize()  # the pinned block returns to its pool
+        return device
+
+    def table(self, array: NDArray[Any]) -> Array:
+        # Per thread, so that a table is only ever used, and freed, on one stream.
+        tables = self._thread.__dict__.setdefault("tables", {})
+        key = (array.shape, array.dtype.str, array.tobytes())
+        if key not in tables:
+            if len(tables) >= _MAX_TABLES:
+                tables.clear()
+            tables[key] = self.upload(array)
+        return tables[key]
+
+    def download(self, array: Array) -> NDArray[Any]:
+        with self._timed("transfer:download"):
+            host: NDArray[Any] = array.get()
+        return host
+
+    def _kernel(self, launch: Launch) -> Any:
+        key = (self.xp.cuda.runtime.getDevice(), launch.file)
+        with self._lock:
+            if key not in self._modules:
+                code, options = kernel_source(launch.file)
+                self._modules[key] = self.xp.RawModule(code=code, options=options)
+            return self._modules[key].get_function(launch.name)
+
+    def run(self, launch: Launch, *arguments: Any) -> None:
+        if 0 in launch.blocks:
+            return
+        kernel, values = self._kernel(launch), tuple(map(_argument, arguments))
+        with self._timed(f"kernel:{launch.name}"):
+            kernel(launch.blocks, (BLOCK_THREADS,), values, shared_mem=launch.shared_bytes)
+
+    def label(self, mask: Array) -> tuple[Array, int]:
+        from cucim.skimage.measure import label
+
+        labels, count = label(mask, return_num=True, connectivity=2)
+        return labels, int(count)
+
+    def erode(self, mask: Array) -> Array:
+        from cucim.skimage.morphology import erosion
+
+        return erosion(mask, self.xp.ones((3, 3), np.bool_), mode="constant", cval=0)
+
+    def nearest(self, marked: Array) -> Array:
+        from cucim.core.operations.morphology import distance_transform_edt
+
+        return distance_transform_edt(~marked, return_distances=False, return_indices=True)
+
+    def network(self, model: bytes) -> Callable[[Array], Array]:
+        gpu = self.xp.cuda.runtime.getDevice()
+        session = onnx.session(model, gpu)
+
+        def infer(image: Array) -> Array:
+            out = self.xp.empty((1, *image.shape[1:]), np.float32)
+            binding = session.io_binding()
+            binding.bind_input(session.get_inputs()[0].name, "cuda", gpu, np.float32, (1, *image.shape), image.data.ptr)
+            binding.bind_output(session.get_outputs()[0].name, "cuda", gpu, np.float32, (1, *out.shape), out.data.ptr)
+            self.xp.cuda.get_current_stream().synchronize()  # ONNX Runtime has a stream of its own
+            with self._timed("kernel:network"):
+                try:
+                    session.run_with_iobinding(binding)
+                except Exception as error:
+                    if "allocate memory" in str(error) or "out of memory" in str(error):
+                        raise MemoryError(str(error)) from None
+                    raise
+                binding.synchronize_outputs()
+            return out
+
+        return infer
+
+    def release_memory(self) -> None:
+        self.xp.get_default_memory_pool().free_all_blocks()
+
+
+def _argument(value: Any) -> Any:
+    """CuPy would pass Python's numbers as 64 bits, and an array's pointer whatever its strides."""
+    if isinstance(value, int):
+        return np.int32(value)
+    if isinstance(value, float):
+        return np.float32(value)
+    if not value.flags.c_contiguous:
+        raise ValueError("kernels take contiguous arrays")
+    return value

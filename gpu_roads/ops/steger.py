@@ -1,0 +1,91 @@
+"""Line points and their widths (Steger 1998)."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_roads.backend import Array, Backend, Launch
+from gpu_roads.ops.kernel import blocks_for, blocks_over, checked, floats, ints, upload_ints
+
+MAX_WIDTH = 46.0  # pixels; the Gaussian then just fits the kernel's 48
+
+
+class Scale(NamedTuple):
+    """A road width in pixels, from which the smoothing and the unit of strength follow."""
+
+    width: float
+    bright: bool = True
+
+    @property
+    def sigma(self) -> float:
+        """The least at which a bar has one peak in its middle: half the width over the root of 3."""
+        return max(self.width / (2 * math.sqrt(3)), 0.8)
+
+    @property
+    def radius(self) -> int:
+        return math.ceil(3.5 * self.sigma)
+
+    @property
+    def gain(self) -> float:
+        """A bar's contrast over the second derivative at its middle."""
+        half = self.width / 2
+        return math.sqrt(2 * math.pi) * self.sigma**3 * math.exp(half**2 / (2 * self.sigma**2)) / (2 * half)
+
+
+class Profiles(NamedTuple):
+    offset: NDArray[np.float32]  # (n, 2) from the pixel's centre
+    normal: NDArray[np.float32]
+    width: NDArray[np.float32]
+    grey: NDArray[np.float32]
+    contrast: NDArray[np.float32]  # of the weaker edge
+
+
+@lru_cache(maxsize=32)
+def _taps(scale: Scale) -> NDArray[np.float64]:
+    """The Gaussian and its derivatives, integrated over each pixel and corrected for the cut tails."""
+    borders = (np.arange(-scale.radius, scale.radius + 2) - 0.5) / scale.sigma
+    density = np.exp(-(borders**2) / 2) / (math.sqrt(2 * math.pi) * scale.sigma)
+    smooth = np.diff([math.erf(border / math.sqrt(2)) for border in borders])
+    smooth /= smooth.sum()
+    slope, curve = -np.diff(density), np.diff(-borders * density / scale.sigma)
+    return np.column_stack([smooth, slope, curve - curve.sum() * smooth])[scale.radius :]
+
+
+def line_points(
+    backend: Backend, grey: Array, valid: Array, scales: Sequence[Scale], *, roundness: float = 0.0
+) -> tuple[Array, Array]:
+    """Return each pixel's strongest line point over `scales`.
+
+    The uint8 level is the contrast of a bar that would give that curvature, and 0 where there is no
+    point. The int8 (rows, columns, 4) points hold the normal and the offset times 127, and the scale.
+    """
+    shape = checked(grey, np.uint8).shape
+    levels, points = backend.xp.zeros(shape, np.uint8), backend.xp.zeros((*shape, 4), np.int8)
+    for index, scale in enumerate(scales):
+        if scale.width > MAX_WIDTH:
+            raise ValueError(f"lines are at most {MAX_WIDTH} pixels wide")
+        backend.run(
+            Launch("steger", "line_points", blocks_over(shape, 16), 12 * 32 * (16 + 2 * scale.radius)),
+            grey, checked(valid, np.uint8, shape), *shape, floats(backend, _taps(scale)), scale.radius,
+            scale.gain if scale.bright else -scale.gain, float(roundness), scale.width / 2 + 2.0, index, levels, points,
+        )  # fmt: skip
+    return levels, points
+
+
+def line_profiles(
+    backend: Backend, grey: Array, points: Array, pixels: NDArray[Any], scales: Sequence[Scale]
+) -> Profiles:
+    """Measure the line across each flat index of `pixels`, between its two edges."""
+    shape = checked(grey, np.uint8).shape
+    reaches = [(math.ceil(0.9 * scale.width) + 1) * (1 if scale.bright else -1) for scale in scales]
+    out = backend.xp.empty((len(pixels), 7), np.float32)
+    backend.run(
+        Launch("steger", "line_profiles", blocks_for(len(pixels))), grey, checked(points, np.int8, (*shape, 4)), *shape,
+        upload_ints(backend, pixels), len(pixels), ints(backend, reaches), len(scales), out,
+    )  # fmt: skip
+    rows = backend.download(out)
+    return Profiles(rows[:, :2], rows[:, 2:4], rows[:, 4], rows[:, 5], rows[:, 6])

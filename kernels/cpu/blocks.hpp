@@ -1,0 +1,56 @@
+// Pixels of any sample type as blocks of floats that fit the first-level cache.
+#pragma once
+#include "host.hpp"
+
+namespace gr {
+
+constexpr int kBlock = 256;
+
+struct SampleBlock {
+    alignas(32) float bands[kMaxBands][kBlock] = {};
+    int first = 0, size = 0;
+
+    // Fills `out` with `formula(band)`, eight pixels at a time.
+    template <class Formula> GR_HD void evaluate(float* out, Formula formula) const {
+        for (int i = 0; i < size; i += kLanes)
+            store(out + i, formula([&](int b) { return load<Floats>(&bands[b][i]); }));
+    }
+};
+
+template <class T> GR_HD void to_floats(const T* __restrict from, float* __restrict to, int count) {
+    for (int i = 0; i < count; ++i) to[i] = float(from[i]);
+}
+
+template <class Visit> void each_block(const AnySamples& samples, int type, int bands, int count, Visit visit) {
+    require_type(samples, type);
+    require(type != kInt32, "the sample type");
+    require(bands >= 1 && bands <= kMaxBands, "bands");
+    const void* data = sized(samples, i64(bands) * count, "samples");
+    with_simd([=] {
+        SampleBlock block;
+        for (; block.first < count; block.first += kBlock) {
+            block.size = std::min(kBlock, count - block.first);
+            for (int b = 0; b < bands; ++b) {
+                const i64 at = i64(b) * count + block.first;
+                if (type == kUint8)
+                    to_floats(static_cast<const u8*>(data) + at, block.bands[b], block.size);
+                else if (type == kUint16)
+                    to_floats(static_cast<const u16*>(data) + at, block.bands[b], block.size);
+                else
+                    to_floats(static_cast<const float*>(data) + at, block.bands[b], block.size);
+            }
+            visit(block);
+        }
+    });
+}
+
+// Whole numbers from 0 to 255 where `valid`, else `fill`.
+GR_HD void to_bytes(const float* __restrict values, const u8* __restrict valid, u8 fill, u8* __restrict out,
+                    int count) {
+    for (int i = 0; i < count; ++i) {
+        const u8 value = u8(int(values[i]));
+        out[i] = valid[i] ? value : fill;
+    }
+}
+
+}  // namespace gr

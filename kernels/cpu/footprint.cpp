@@ -1,0 +1,103 @@
+// A wheel's pixels are gathered once, ring by ring, and the box is tried eight turns at a time.
+#include "../footprint.cuh"
+
+#include "host.hpp"
+
+namespace gr {
+namespace {
+
+GR_HD u32 best_of_turns(const Outline& outline, int spokes, Heading base, const Heading* turns) {
+    u32 best = ~0u;
+    for (int first = 0; first < 32; first += kLanes) {
+        Floats cosine{}, sine{}, along_low{}, along_high{}, across_low{}, across_high{};
+        for (int k = 0; k < kLanes; ++k) {
+            const Heading heading = turned(base, turns[first + k]);
+            cosine[k] = heading.cosine, sine[k] = heading.sine;
+        }
+        for (int i = 0; i < spokes; ++i)
+            widen(all_lanes<Floats>(outline.x[i]), all_lanes<Floats>(outline.y[i]), cosine, sine, along_low, along_high,
+                  across_low, across_high);
+        const Floats area = (along_high - along_low) * (across_high - across_low);
+        for (int k = 0; k < kLanes; ++k) best = std::min(best, box_key(area[k], first + k));
+    }
+    return best;
+}
+
+GR_HD bool all_valid(const Plane& valid, Offset hub, int length) {
+    if (!valid.holds(hub.x - length, hub.y - length) || !valid.holds(hub.x + length, hub.y + length)) return false;
+    for (int y = hub.y - length; y <= hub.y + length; ++y)
+        if (std::memchr(valid.data + y * valid.width + hub.x - length, 0, 2 * length + 1)) return false;
+    return true;
+}
+
+void spoke_wheels(In<u8> grey_array, In<u8> valid_array, int height, int width, In<int> hub_array, int count,
+                  In<int> offset_array, In<float> heading_array, int spokes, int length, In<float> rule_array,
+                  int with_toes, Out<float> measure_array, Out<float> radius_array) {
+    const Plane grey = plane(grey_array, height, width, "grey"), valid = plane(valid_array, height, width, "valid");
+    require(spokes >= 8 && spokes <= kMaxSpokes && spokes % 4 == 0 && length >= 2 && length <= kMaxSpokeLength,
+            "spokes or length");
+    const int size = spokes * length;
+    const Offset* hubs = reinterpret_cast<const Offset*>(
+        within(sized(hub_array, 2 * i64(count), "hubs"), 2 * i64(count), -(1 << 30), 1 << 30, "hubs"));
+    const Offset* offsets = reinterpret_cast<const Offset*>(
+        within(sized(offset_array, 2 * size, "offsets"), 2 * size, -length, length, "offsets"));
+    const Heading* headings = reinterpret_cast<const Heading*>(sized(heading_array, 2 * (spokes + 64), "headings"));
+    const float* rules = sized(rule_array, 6, "rules");
+    require(rules[1] > 0, "the least contrast");
+    const WheelSettings settings{spokes, length, rules[0], rules[1], rules[2], rules[3], rules[4], rules[5]};
+    float* measures = sized(measure_array, i64(count) * kMeasures, "measures");
+    float* radii = with_toes ? sized(radius_array, i64(count) * spokes, "radii") : nullptr;
+    std::vector<int> steps;
+    for (int i = 0; i < size; ++i) steps.push_back(offsets[i].y * width + offsets[i].x);
+    std::vector<short> wheel(size);
+
+    with_simd([=, steps = steps.data(), levels = wheel.data()] {
+        Outline outline;
+        for (int index = 0; index < count; ++index) {
+            const Offset hub = hubs[index];
+            if (all_valid(valid, hub, length)) {
+                const u8* centre = grey.data + hub.y * width + hub.x;
+                for (int i = 0; i < size; ++i) levels[i] = centre[steps[i]];
+            } else {
+                for (int i = 0; i < size; ++i) {
+                    const int x = hub.x + offsets[i].x, y = hub.y + offsets[i].y;
+                    levels[i] = short(valid.or_zero(x, y) ? grey.data[y * width + x] : -1);
+                }
+            }
+            WheelSums sums{0, 0, 0};
+            for (int i = 0; i < size; ++i) add_level(sums, levels[i]);
+            measure_footprint(
+                Alone{}, [&](int spoke, int step) { return int(levels[step * spokes + spoke]); },
+                grey.or_zero(hub.x, hub.y), sums, headings, headings + spokes,
+                [&](Heading base, const Heading* turns) { return best_of_turns(outline, spokes, base, turns); },
+                settings, with_toes, outline, measures + i64(index) * kMeasures);
+            if (with_toes) std::copy(outline.radius, outline.radius + spokes, radii + i64(index) * spokes);
+        }
+    });
+}
+
+void cover_ground(In<int> hub_array, In<int> number_array, int count, In<float> radius_array, int spokes,
+                  In<int> disc_array, int disc_size, int height, int width, Out<int> owner_array) {
+    const int* hubs = within(sized(hub_array, 2 * i64(count), "hubs"), 2 * i64(count), -(1 << 30), 1 << 30, "hubs");
+    const int* numbers = sized(number_array, count, "numbers");
+    const float* radii = sized(radius_array, i64(count) * spokes, "radii");
+    const DiscPixel* disc = reinterpret_cast<const DiscPixel*>(
+        within(sized(disc_array, 4 * i64(disc_size), "disc"), 4 * i64(disc_size), -4096, 4096, "disc"));
+    for (int i = 0; i < disc_size; ++i) require(disc[i].spoke >= 0 && disc[i].spoke < spokes, "disc");
+    int* owners = image(owner_array, height, width, "owners");
+    for (i64 index = 0; index < count; ++index)
+        for (int i = 0; numbers[index] >= 0 && i < disc_size; ++i) {
+            const int x = hubs[2 * index] + disc[i].x, y = hubs[2 * index + 1] + disc[i].y;
+            if (in_footprint(disc[i], radii + index * spokes) && u32(x) < u32(width) && u32(y) < u32(height))
+                owners[y * width + x] = std::min(owners[y * width + x], numbers[index]);
+        }
+}
+
+}  // namespace
+
+void bind_footprint(nb::module_& module) {
+    bind(module, "spoke_wheels", spoke_wheels);
+    bind(module, "cover_ground", cover_ground);
+}
+
+}  // namespace gr

@@ -1,0 +1,102 @@
+// What the CPU loops share: checked arrays, SIMD lanes, and the choice of instruction set.
+// Each loop takes the arguments of its CUDA twin.
+#pragma once
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+
+#include <algorithm>
+#include <cstring>
+#include <stdexcept>
+#include <string>
+#include <vector>
+
+#include "../common.cuh"
+
+namespace nb = nanobind;
+
+namespace gr {
+
+template <class T> using In = nb::ndarray<const T, nb::c_contig, nb::device::cpu>;
+template <class T> using Out = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
+using AnySamples = nb::ndarray<nb::ro, nb::c_contig, nb::device::cpu>;
+
+inline void require(bool condition, const char* what) {
+    if (!condition) throw std::invalid_argument(std::string("kernel argument out of range: ") + what);
+}
+template <class Array> auto sized(const Array& array, i64 count, const char* name) {
+    if (count < 0 || i64(array.size()) != count)
+        throw std::invalid_argument(std::string(name) + " has " + std::to_string(array.size()) + " elements, not " +
+                                    std::to_string(count));
+    return array.data();
+}
+// Pixels are numbered with an int.
+template <class Array> auto image(const Array& array, int height, int width, const char* name) {
+    require(array.ndim() == 2 && i64(array.shape(0)) == height && i64(array.shape(1)) == width, name);
+    require(height > 0 && width > 0 && i64(height) * width < (1 << 30), name);
+    return array.data();
+}
+inline Plane plane(const In<u8>& array, int height, int width, const char* name) {
+    return {image(array, height, width, name), height, width};
+}
+inline const int* within(const int* values, i64 count, int low, int high, const char* name) {
+    require(std::all_of(values, values + count, [&](int value) { return value >= low && value <= high; }), name);
+    return values;
+}
+inline void require_type(const AnySamples& samples, int type) {
+    const nb::dlpack::dtype types[] = {nb::dtype<u8>(), nb::dtype<u16>(), nb::dtype<float>(), nb::dtype<int>()};
+    require(type >= kUint8 && type <= kInt32 && samples.dtype() == types[type], "the sample type");
+}
+
+// Binds a loop that runs without the GIL and takes no converted copy of an array.
+template <class... Args> void bind(nb::module_& module, const char* name, void (*loop)(Args...)) {
+    module.def(name, loop, nb::call_guard<nb::gil_scoped_release>(), (void(sizeof(Args)), nb::arg().noconvert())...);
+}
+
+constexpr int kLanes = 8;
+typedef float Floats __attribute__((vector_size(32)));
+typedef u16 Shorts __attribute__((vector_size(32)));
+typedef u8 Bytes __attribute__((vector_size(32)));
+
+template <class Lanes> GR_HD Lanes load(const void* from) {
+    Lanes lanes;
+    std::memcpy(&lanes, from, sizeof lanes);
+    return lanes;
+}
+template <class Lanes> GR_HD void store(void* to, Lanes lanes) { std::memcpy(to, &lanes, sizeof lanes); }
+
+extern bool use_avx2;
+
+// Runs `work`, inlined whole into one copy for each instruction set.
+#if defined(__x86_64__)
+template <class Work> __attribute__((target("avx2,bmi2,popcnt"), flatten)) void run_avx2(Work work) { work(); }
+#endif
+template <class Work> __attribute__((flatten)) void run_portable(Work work) { work(); }
+template <class Work> void with_simd(Work work) {
+#if defined(__x86_64__)
+    if (use_avx2) return run_avx2(work);
+#endif
+    run_portable(work);
+}
+
+struct Alone {
+    bool leads() const { return true; }
+    void sync() const {}
+    template <class Work> GR_HD void each(int count, Work work) const {
+        for (int i = 0; i < count; ++i) work(i);
+    }
+    int sum(int value) const { return value; }
+    u32 least(u32 value) const { return value; }
+};
+
+// Calls `visit(i)` for each i in [first, past) whose byte is not zero, skipping eight zeros at once.
+template <class Visit> GR_HD void each_nonzero(const u8* bytes, int first, int past, Visit visit) {
+    int i = first;
+    for (; i + 8 <= past; i += 8)
+        if (load<u64>(bytes + i))
+            for (int k = i; k < i + 8; ++k)
+                if (bytes[k]) visit(k);
+    for (; i < past; ++i)
+        if (bytes[i]) visit(i);
+}
+
+}  // namespace gr

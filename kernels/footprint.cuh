@@ -1,0 +1,197 @@
+// Spoke-wheel footprints (Hu et al. 2007, section II). A `Team` is one thread or one warp.
+//
+// Sums and minima across the team are of integers, so that their order does not matter.
+#pragma once
+#include "common.cuh"
+
+namespace gr {
+
+constexpr int kMaxSpokes = 128, kMaxSpokeLength = 64, kMaxToes = 6;
+enum Measure {
+    kArea,
+    kPerimeter,
+    kSigma,
+    kChord,
+    kChordX,
+    kChordY,  // the shortest chord and its middle
+    kBoxLong,
+    kBoxShort,
+    kBoxCosine,
+    kBoxSine,
+    kBoxX,
+    kBoxY,  // the minimal oriented box
+    kToeCount,
+    kToeSpoke,
+    kToeLength = kToeSpoke + kMaxToes,
+    kMeasures = kToeLength + kMaxToes
+};
+
+struct Heading {
+    float cosine, sine;
+};
+struct Offset {
+    int x, y;
+};
+struct WheelSettings {
+    int spokes, length;
+    float sigma_factor, min_contrast;
+    float box_area_limit;                            // larger footprints get no box; 0 for none at all
+    float small_peak, merge_spokes, shallow_valley;  // the paper's epsilon 1 to 3
+};
+struct Outline {
+    float radius[kMaxSpokes], x[kMaxSpokes], y[kMaxSpokes];
+};
+
+// Equation 1. `pixel(spoke, step)` is the grey level `step + 1` pixels out, or -1 on nodata.
+// The cut is interpolated between the last pixel like the hub and the first unlike it.
+template <class Pixel> GR_HD float cutting_radius(Pixel pixel, int spoke, int length, int hub, float threshold) {
+    int inside = 0;
+    for (int step = 0; step < length; ++step) {
+        const int level = pixel(spoke, step), change = magnitude(level - hub);
+        if (level < 0) return float(step) + 0.5f;
+        if (float(change) >= threshold) return float(step) + (threshold - float(inside)) / float(change - inside);
+        inside = change;
+    }
+    return float(length);
+}
+
+struct Extent {
+    float along_low, along_high, across_low, across_high;
+};
+template <class T>
+GR_HD void widen(T x, T y, T cosine, T sine, T& along_low, T& along_high, T& across_low, T& across_high) {
+    const T along = x * cosine + y * sine, across = y * cosine - x * sine;
+    along_low = lesser(along_low, along), along_high = greater(along_high, along);
+    across_low = lesser(across_low, across), across_high = greater(across_high, across);
+}
+GR_HD Extent extent_along(const Outline& outline, int spokes, Heading heading) {
+    Extent e{0, 0, 0, 0};
+    for (int i = 0; i < spokes; ++i)
+        widen(outline.x[i], outline.y[i], heading.cosine, heading.sine, e.along_low, e.along_high, e.across_low,
+              e.across_high);
+    return e;
+}
+GR_HD Heading turned(Heading a, Heading b) {
+    return {a.cosine * b.cosine - a.sine * b.sine, a.sine * b.cosine + a.cosine * b.sine};
+}
+GR_HD u32 box_key(float area, int turn) { return u32(area * 256.f) << 5 | u32(turn); }
+
+// The minimal oriented box, from 32 turns over a right angle and then 32 around the best: to 0.1 degree.
+// `turns` holds both sets; `best_turn(base, turns)` gives the least `box_key` of one.
+template <class Team, class BestTurn> GR_HD void minimal_box(const Team& team, const Outline& outline, int spokes,
+                                                             const Heading* turns, BestTurn best_turn, float* out) {
+    Heading heading = turns[best_turn(Heading{1, 0}, turns) & 31];
+    heading = turned(heading, turns[32 + (best_turn(heading, turns + 32) & 31)]);
+    if (!team.leads()) return;
+    const Extent e = extent_along(outline, spokes, heading);
+    const float along = e.along_high - e.along_low, across = e.across_high - e.across_low;
+    const float u = 0.5f * (e.along_high + e.along_low), v = 0.5f * (e.across_high + e.across_low);
+    out[kBoxLong] = greater(along, across), out[kBoxShort] = lesser(along, across);
+    out[kBoxCosine] = along >= across ? heading.cosine : -heading.sine;
+    out[kBoxSine] = along >= across ? heading.sine : heading.cosine;
+    out[kBoxX] = u * heading.cosine - v * heading.sine, out[kBoxY] = u * heading.sine + v * heading.cosine;
+}
+
+// Section II-D. `peaks` is scratch for `spokes` numbers. A toe points to the middle of its peak's top.
+GR_HD void find_toes(const float* radius, const WheelSettings& settings, float* peaks, float* out) {
+    const int spokes = settings.spokes;
+    float mean = 0, highest = 0;
+    int start = 0;
+    for (int i = 0; i < spokes; ++i) {
+        mean += radius[i], highest = greater(highest, radius[i]);
+        if (radius[i] < radius[start]) start = i;
+    }
+    mean /= float(spokes);
+    auto at = [&](int i) { return radius[wrapped(wrapped(start + i, spokes), spokes)]; };
+    int count = 0;
+    for (int i = 1; i < spokes; ++i) {
+        const float height = at(i);
+        if (height <= at(i - 1) || height <= mean || height < settings.small_peak * highest) continue;
+        int end = i;
+        while (at(end + 1) == height) ++end;  // spokes that all reach their full length form one peak
+        if (at(end + 1) < height) peaks[count++] = float((i + end) / 2);
+        i = end;
+    }
+    for (int rule = 0; rule < 2; ++rule)
+        for (int k = 0; k < count && count > 1;) {
+            const int next = k + 1 < count ? k + 1 : 0, a = int(peaks[k]), b = int(peaks[next]) + (next ? 0 : spokes);
+            bool merge = float(b - a) < settings.merge_spokes;
+            if (rule == 1) {  // equation 5
+                float sum = 0;
+                for (int i = a; i <= b; ++i) sum += at(i);
+                merge = 2 * sum / float(b - a + 1) > settings.shallow_valley * (at(a) + at(b));
+            }
+            if (!merge) {
+                ++k;
+                continue;
+            }
+            for (int i = at(a) < at(b) ? k : next; i + 1 < count; ++i) peaks[i] = peaks[i + 1];
+            --count, k = 0;
+        }
+    out[kToeCount] = float(count);
+    for (int k = 0; k < lesser(count, kMaxToes); ++k) {
+        const int peak = int(peaks[k]);
+        int low = peak, high = peak;
+        while (peak - low < spokes / 8 && at(low - 1) >= 0.8f * at(peak)) --low;
+        while (high - peak < spokes / 8 && at(high + 1) >= 0.8f * at(peak)) ++high;
+        out[kToeSpoke + k] = float(start) + 0.5f * float(low + high), out[kToeLength + k] = at(peak);
+    }
+}
+
+struct WheelSums {
+    int count, sum, squares;
+};
+GR_HD void add_level(WheelSums& sums, int level) {
+    const int kept = greater(level, 0);
+    sums.count += level >= 0, sums.sum += kept, sums.squares += kept * kept;
+}
+
+// The footprint of one hub, from the whole wheel's `sums`. `out` starts as zeros.
+template <class Team, class Pixel, class BestTurn>
+GR_HD void measure_footprint(const Team& team, Pixel pixel, int hub, WheelSums sums, const Heading* headings,
+                             const Heading* turns, BestTurn best_turn, const WheelSettings& settings, bool with_toes,
+                             Outline& outline, float* out) {
+    const int spokes = settings.spokes;
+    const i64 count = greater(sums.count, 1);
+    const float sigma = root(float(count * sums.squares - i64(sums.sum) * sums.sum)) / float(count);
+    const float threshold = greater(settings.sigma_factor * sigma, settings.min_contrast);
+    team.each(spokes, [&](int i) { outline.radius[i] = cutting_radius(pixel, i, settings.length, hub, threshold); });
+    team.each(spokes, [&](int i) {
+        outline.x[i] = outline.radius[i] * headings[i].cosine, outline.y[i] = outline.radius[i] * headings[i].sine;
+    });
+    team.sync();
+    int twice_area = 0, perimeter = 0;
+    u32 chord = ~0u;
+    team.each(spokes, [&](int i) {
+        const int next = i + 1 < spokes ? i + 1 : 0;
+        const float dx = outline.x[next] - outline.x[i], dy = outline.y[next] - outline.y[i];
+        twice_area += int((outline.x[i] * dy - outline.y[i] * dx) * 4096.f + 0.5f);
+        perimeter += int(root(dx * dx + dy * dy) * 4096.f + 0.5f);
+    });
+    // Three neighbouring chords together, so that one car or lane mark does not set the width.
+    auto three = [&](int i) {
+        return outline.radius[wrapped(i - 1, spokes)] + outline.radius[i] + outline.radius[wrapped(i + 1, spokes)];
+    };
+    team.each(spokes / 2,
+              [&](int i) { chord = lesser(chord, u32((three(i) + three(i + spokes / 2)) * 1024.f) << 7 | u32(i)); });
+    const float area = float(team.sum(twice_area)) / 8192.f, length = float(team.sum(perimeter)) / 4096.f;
+    const int narrowest = int(team.least(chord) & 127);
+    if (area < settings.box_area_limit) minimal_box(team, outline, spokes, turns, best_turn, out);
+    team.sync();
+    if (!team.leads()) return;
+    const float ahead = three(narrowest) / 3.f, behind = three(narrowest + spokes / 2) / 3.f;
+    out[kArea] = area, out[kPerimeter] = length, out[kSigma] = sigma, out[kChord] = ahead + behind;
+    out[kChordX] = 0.5f * (ahead - behind) * headings[narrowest].cosine;
+    out[kChordY] = 0.5f * (ahead - behind) * headings[narrowest].sine;
+    if (with_toes) find_toes(outline.radius, settings, outline.x, out);
+}
+
+// A pixel of the disc around a hub, with its nearest spoke and its distance in sixteenths.
+struct DiscPixel {
+    int x, y, spoke, distance;
+};
+GR_HD bool in_footprint(const DiscPixel& pixel, const float* radius) {
+    return float(pixel.distance) <= 16.f * radius[pixel.spoke] + 8.f;
+}
+
+}  // namespace gr

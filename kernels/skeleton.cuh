@@ -1,0 +1,128 @@
+// From road levels to centrelines: hysteresis, thinning, tracing and cross sections.
+#pragma once
+#include "common.cuh"
+
+namespace gr {
+
+// Neighbour k of a pixel, clockwise from north.
+GR_HD int step_x(int k) { return k == 0 || k == 4 ? 0 : k < 4 ? 1 : -1; }
+GR_HD int step_y(int k) { return step_x((k + 6) & 7); }
+
+// Bit k is set where `is_on(dx, dy)` holds for neighbour k.
+template <class IsOn> GR_HD u32 neighbour_bits(IsOn is_on) {
+    return u32(is_on(0, -1)) | u32(is_on(1, -1)) << 1 | u32(is_on(1, 0)) << 2 | u32(is_on(1, 1)) << 3 |
+           u32(is_on(0, 1)) << 4 | u32(is_on(-1, 1)) << 5 | u32(is_on(-1, 0)) << 6 | u32(is_on(-1, -1)) << 7;
+}
+GR_HD int count_bits(u32 bits) {
+    bits = (bits & 0x55) + (bits >> 1 & 0x55);
+    bits = (bits & 0x33) + (bits >> 2 & 0x33);
+    return int((bits & 15) + (bits >> 4));
+}
+
+// A pixel rises to the level that surrounds it in all eight directions, one or two steps away.
+// That closes holes of up to 2 x 2, each of which would thin to a loop, but no gap between two roads.
+template <class T, class Level> GR_HD T without_pinhole(Level level) {
+    auto toward = [&](int dx, int dy) { return greater<T>(level(dx, dy), level(2 * dx, 2 * dy)); };
+    auto across = [&](int dx, int dy) { return lesser(toward(dx, dy), toward(-dx, -dy)); };
+    return greater<T>(level(0, 0), lesser(lesser(across(1, 0), across(0, 1)), lesser(across(1, 1), across(1, -1))));
+}
+
+// Both rules work on cells that are off, weak or on; all cells take each step together.
+enum Cell : u8 { kOff = 0, kWeak = 1, kOn = 255 };
+GR_HD u8 graded(int level, int low, int high) { return level >= high ? kOn : level >= low ? kWeak : kOff; }
+
+struct Hysteresis {
+    static constexpr u8 from = kWeak, to = kOn;
+    GR_HD static bool changes(u32 around, int) { return around != 0; }
+};
+
+// Guo and Hall 1989, algorithm A1: it keeps connections and ends, and leaves few stair pixels.
+struct Thinning {
+    static constexpr u8 from = kOn, to = kOff;
+    GR_HD static bool changes(u32 around, int step) {
+        const u32 next = (around >> 1 | around << 7) & 255, after = (around >> 2 | around << 6) & 255;
+        const int crossings = count_bits(~around & (next | after) & 0x55);
+        const int pairs = lesser(count_bits((around | next) & 0x55), count_bits((around | next) & 0xaa));
+        const u32 seen = step & 1 ? (around >> 4 | around << 4) & 255 : around;
+        const bool held = ((seen & 3) || !(seen & 8)) && (seen & 4);
+        return crossings == 1 && pairs >= 2 && pairs <= 3 && !held;
+    }
+};
+
+// A skeleton, cut at its ends, its junctions and a lattice that is anchored to the scene.
+struct Tracer {
+    Plane skeleton, levels;
+    int origin_x, origin_y, spacing;
+
+    GR_HD u32 around(int x, int y) const {
+        return neighbour_bits([&](int dx, int dy) { return skeleton.or_zero(x + dx, y + dy) == kOn; });
+    }
+    // A diagonal neighbour counts only where no straight one leads to it, so corners form no triangles.
+    GR_HD u32 links(int x, int y) const {
+        const u32 bits = around(x, y), straight = bits & 0x55;
+        return straight | (bits & 0xaa & ~(straight << 1 | straight >> 1 | straight << 7));
+    }
+    GR_HD bool on_lattice(int x, int y) const {
+        return ((x + origin_x) & (spacing - 1)) == 0 || ((y + origin_y) & (spacing - 1)) == 0;
+    }
+    // An area too wide for the thinning to finish is no road.
+    GR_HD bool in_area(int x, int y) const {
+        if (count_bits(around(x, y)) < 3) return false;
+        return around(x, y) == 255 ||
+               neighbour_bits([&](int dx, int dy) { return around(x + dx, y + dy) == 255; }) != 0;
+    }
+
+    // Calls `emit(from, to, level sum, pixels)` for each edge whose earlier end is (x, y).
+    template <class Emit> GR_HD void trace_from(int x, int y, Emit emit) const {
+        const u32 own = links(x, y);
+        if ((count_bits(own) == 2 && !on_lattice(x, y)) || in_area(x, y)) return;
+        const int from = y * skeleton.width + x;
+        for (int first = 0; first < 8; ++first) {
+            if (!(own >> first & 1)) continue;
+            int col = x, row = y, heading = first, sum = levels.data[from], pixels = 1;
+            while (true) {
+                col += step_x(heading), row += step_y(heading);
+                sum += levels.data[row * levels.width + col], ++pixels;
+                if (on_lattice(col, row)) break;
+                const u32 onward = links(col, row) & ~(1u << ((heading + 4) & 7));
+                if (count_bits(onward) != 1) break;
+                heading = count_bits(onward - 1);
+            }
+            if (const int to = row * skeleton.width + col; to > from) emit(from, to, sum, pixels);
+        }
+    }
+};
+
+GR_HD void store_edge(int* edge, int from, int to, int sum, int pixels) {
+    edge[0] = from, edge[1] = to, edge[2] = sum, edge[3] = pixels;
+}
+
+// The shortest of eight chords through a pixel, between the places where the level has halved.
+// Writes the chord's middle, as an offset (x, y), and its length.
+GR_HD void cross_section(const Plane& levels, int pixel, int reach, float* section) {
+    const int x = pixel % levels.width, y = pixel / levels.width;
+    const float own = float(levels.data[pixel]), half = 0.5f * own;
+    float best = float(2 * reach), shift_x = 0, shift_y = 0, dx = 1, dy = 0;
+    for (int axis = 0; axis < 8; ++axis) {
+        auto distance = [&](float sign, float limit) {
+            float inside = own, at = 1;
+            for (; at < limit + 1.f; at += 1) {
+                const float level = levels.beside(x, y, sign * at * dx, sign * at * dy);
+                if (level < half) return at - (half - level) / (inside - level);
+                inside = level;
+            }
+            return at;
+        };
+        const float ahead = distance(1.f, lesser(best, float(reach))),
+                    behind = distance(-1.f, lesser(best - ahead, float(reach)));
+        if (ahead + behind < best) {
+            best = ahead + behind;
+            shift_x = 0.5f * (ahead - behind) * dx, shift_y = 0.5f * (ahead - behind) * dy;
+        }
+        const float turned = dx * 0.92387953f - dy * 0.38268343f;
+        dy = dx * 0.38268343f + dy * 0.92387953f, dx = turned;
+    }
+    section[0] = shift_x, section[1] = shift_y, section[2] = best;
+}
+
+}  // namespace gr
