@@ -1,0 +1,140 @@
+"""Options and parameters: their limits, and reading them from TOML and KEY=VALUE."""
+
+import difflib
+import os
+import re
+import tomllib
+import typing
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from gpu_roads.errors import InputError
+from gpu_roads.resources import shipped
+from gpu_roads.textfile import read_text
+
+CONFIG_VERSION = 1
+PATH_KEYS = ("aoi", "model", "seeds", "context")
+
+
+def _choices(annotation: Any) -> bool:
+    return typing.get_origin(annotation) is Literal or any(map(_choices, typing.get_args(annotation)))
+
+
+class Params(BaseModel):
+    """Frozen values that refuse unknown keys, and take a choice in any letter case."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _as_people_type(cls, values: Any) -> Any:
+        if not isinstance(values, Mapping):
+            return values
+        plain = {}
+        for key, value in values.items():
+            annotation = cls.model_fields[key].annotation if key in cls.model_fields else None
+            is_list = typing.get_origin(annotation) is tuple
+            if is_list and not isinstance(value, list | tuple):
+                value = value.split(",") if isinstance(value, str) else [value]
+            if _choices(annotation):
+                value = [_lower(item) for item in value] if is_list else _lower(value)
+            plain[key] = os.fspath(value) if isinstance(value, os.PathLike) else value
+        return plain
+
+
+def _lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+class Options(Params):
+    """The top level of a configuration. These carry the same names on the command line and in Python."""
+
+    method: str = Field("auto", description="auto, or a method's name")
+    sensor: Literal["optical", "sar"] | None = Field(None, description="by default from the metadata")
+    radar_scale: Literal["amplitude", "power", "db"] | None = Field(None, description="what radar samples hold")
+    bands: str | dict[str, int] | None = Field(None, description="band roles, as red=3,green=2,blue=1")
+    gsd: float | None = Field(None, gt=0, le=1e6, description="the pixel size in metres")
+    nodata: float | None = Field(None, allow_inf_nan=True, description="the value that marks no data in all bands")
+    aoi: str | None = Field(None, description="polygons that limit the result")
+    model: str | None = Field(None, description="an ONNX file for `learned`")
+    seeds: str | None = Field(None, description="points or short lines for `footprint`")
+    context: str | None = Field(None, description="a raster or polygons of urban, open and forest, or auto")
+    seed: int = Field(0, ge=0, lt=2**32, description="for the scene-wide sample and the genetic search")
+    device: Literal["auto", "cpu", "cuda"] = Field("auto", description="where kernels run")
+    workers: int | None = Field(None, ge=1, le=1024, description="cores or GPUs to use; by default all")
+    tile_size: int | None = Field(None, ge=64, le=16384, description="a tile's side in working pixels")
+    scheduler: str | None = Field(None, description="the address of a Dask scheduler")
+
+
+# These change how a run goes, not what it finds.
+RUN_KEYS = frozenset({"device", "workers", "tile_size", "scheduler"})
+
+P = TypeVar("P", bound=Params)
+
+
+def hint(word: str, known: Iterable[str]) -> str:
+    names = sorted(known)
+    close = difflib.get_close_matches(word.lower(), names, n=1, cutoff=0.5)
+    return f"did you mean {close[0]}?" if close else f"choose from {', '.join(names)}"
+
+
+def validate(kind: type[P], values: Mapping[str, Any], origin: str, prefix: str = "") -> P:
+    """Build `kind`, or fail in one line that starts with `origin`."""
+    try:
+        return kind.model_validate(values)
+    except ValidationError as error:
+        first = error.errors()[0]
+        key = prefix + "".join(map(str, first["loc"][:1]))
+        if first["type"] == "extra_forbidden":
+            raise InputError(f"{origin}: unknown key {key}; {hint(str(first['loc'][0]), kind.model_fields)}") from None
+        cause = first["msg"].removeprefix("Value error, ")
+        setting = f"{key} = {str(first['input'])[:60]}" if first["loc"] else f"[{prefix.rstrip('.')}]"
+        raise InputError(f"{origin}: {setting} is not allowed; {cause[0].lower()}{cause[1:]}") from None
+
+
+def presets() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(shipped("configs").glob("*.toml"))}
+
+
+def normal_keys(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        str(key).strip().lower().replace("-", "_"): normal_keys(value) if isinstance(value, Mapping) else value
+        for key, value in values.items()
+    }
+
+
+def load_config(name: str | os.PathLike[str]) -> dict[str, Any]:
+    """Read a TOML file or a preset. Paths in it count from its own folder."""
+    path = Path(name)
+    if not path.is_file():
+        if (preset := presets().get(str(name).lower())) is None:
+            raise InputError(f"{name}: is neither a file nor a preset; {hint(path.stem, presets())}")
+        path = preset
+    try:
+        values = normal_keys(tomllib.loads(read_text(path, max_bytes=1 << 20)))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f'{path}: is not valid TOML ({error}); write lines such as method = "spectral"') from None
+    version = values.pop("version", CONFIG_VERSION)
+    if version != CONFIG_VERSION:
+        raise InputError(f"{path}: has version {version}, but this gpu-roads reads {CONFIG_VERSION}; upgrade gpu-roads")
+    for key in PATH_KEYS:
+        if isinstance(values.get(key), str) and values[key].lower() != "auto" and "://" not in values[key]:
+            values[key] = str(path.parent / os.path.expanduser(values[key]))
+    return values
+
+
+def parse_assignments(items: Iterable[str]) -> dict[str, Any]:
+    """Read `--set KEY=VALUE`. A list is written a,b or [a, b]; pydantic converts the rest."""
+    values: dict[str, Any] = {}
+    for item in items:
+        key, equals, text = (part.strip() for part in item.partition("="))
+        if not equals or not key:
+            raise InputError(f"--set {item}: has no value; write KEY=VALUE")
+        is_list = re.fullmatch(r"\[(.*)\]", text)
+        values[key] = (
+            [part.strip(" '\"") for part in is_list[1].split(",") if part.strip()] if is_list else text.strip("'\"")
+        )
+    return values

@@ -1,0 +1,59 @@
+"""Moving points between coordinate systems, and measuring them in true metres."""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+from pyproj import CRS, Geod, Transformer
+
+Points = NDArray[np.float64]
+WGS84 = "EPSG:4326"
+
+
+@lru_cache(maxsize=64)
+def parse_crs(crs: str) -> CRS:
+    return CRS.from_user_input(crs)
+
+
+def is_geographic(crs: str) -> bool:
+    return bool(parse_crs(crs).is_geographic)
+
+
+def is_on_earth(crs: str | None) -> bool:
+    """False for no CRS, and for a site's own grid."""
+    return crs is not None and parse_crs(crs).geodetic_crs is not None
+
+
+@lru_cache(maxsize=64)
+def _transformer(source: str, target: str) -> Transformer:
+    return Transformer.from_crs(parse_crs(source), parse_crs(target), always_xy=True)
+
+
+def reproject(xy: Points, source: str, target: str) -> Points:
+    if source == target or not len(xy):
+        return xy
+    return np.column_stack(_transformer(source, target).transform(xy[:, 0].tolist(), xy[:, 1].tolist())
+                           if len(xy) == 1 else _transformer(source, target).transform(xy[:, 0], xy[:, 1]))  # fmt: skip
+
+
+def wrap_longitude(longitude: Points, centre: float) -> Points:
+    """Shift by whole turns to within 180 degrees of `centre`."""
+    return longitude - 360.0 * np.round((longitude - centre) / 360.0)
+
+
+def local_crs(point: Points, crs: str) -> str | None:
+    """A projection in true metres around `point`; None where `crs` is not on the Earth."""
+    if not is_on_earth(crs):
+        return None
+    longitude, latitude = reproject(point[None], crs, WGS84)[0]
+    if not (np.isfinite(longitude) and abs(latitude) <= 90):
+        return None
+    return f"+proj=aeqd +lat_0={latitude:.6f} +lon_0={longitude:.6f} +datum=WGS84 +units=m +type=crs"
+
+
+def step_lengths(xy: Points, crs: str) -> Points:
+    """Geodesic metres between consecutive points."""
+    if len(xy) < 2:
+        return np.zeros(0)
+    longitude, latitude = reproject(xy, crs, WGS84).T
+    return np.asarray(Geod(ellps="WGS84").line_lengths(longitude, latitude), np.float64)

@@ -1,0 +1,1 @@
+"""Rasters as square metric pixels, bands by role and a valid mask."""

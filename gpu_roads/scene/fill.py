@@ -1,0 +1,64 @@
+"""Untagged collars: wide areas in which every band holds the same fill value."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_roads.scene.probe import Probe
+
+# Wider than a saturated road, in metres.
+FILL_SIDE_M = 24.0
+# Resampling and JPEG smear a collar's edge this far, in pixels.
+FRINGE = 3
+_BLOCK = 256
+_USUAL_FILLS = (0, 1, 255, 1023, 2047, 4095, 10000, 16383, 32767, 65535, -9999, -32768)
+
+
+def fill_values(probe: Probe, dtype: np.dtype[Any]) -> tuple[float, ...]:
+    """Black, the type's white and a usual fill in a corner; not the ground of a line drawing."""
+    corners = probe.top_corners
+    even = set(corners[0][(corners == corners[0]).all(axis=0)].tolist())
+    values = {0, *(even & set(_USUAL_FILLS))}
+    values |= {int(np.iinfo(dtype).max)} if dtype.kind in "ui" else {-9999, 65535}
+    return tuple(sorted(float(value) for value in values if value not in even or not _is_ground(probe, value)))
+
+
+def _is_ground(probe: Probe, value: float) -> bool:
+    """True where all that differs from `value` is thin: imagery inside a collar is solid."""
+    others = [(window != value).any(axis=0) for window in probe.windows]
+    drawn = sum(int(other.sum()) for other in others)
+    side = min(33, *others[0].shape)
+    return drawn > 0 and sum(int(_all_in_square(other, side).sum()) for other in others) < 0.02 * drawn
+
+
+def _all_in_square(mask: NDArray[np.bool_], side: int) -> NDArray[np.bool_]:
+    """Erode by doubling; the result is `side - 1` smaller in each axis."""
+    covered = 1
+    while covered < side:
+        step = min(covered, side - covered)
+        mask = mask[step:] & mask[:-step]
+        mask = mask[:, step:] & mask[:, :-step]
+        covered += step
+    return mask
+
+
+def fill_side(resolution: float) -> int:
+    return int(np.clip(round(FILL_SIDE_M / resolution), 8, 48))
+
+
+def remove_collar(inner: NDArray[np.uint8], filled: NDArray[np.bool_], valid: NDArray[np.uint8], side: int) -> None:
+    """Clear in `inner` the `filled` pixels that lie in a square of filled or invalid ones, and their fringe.
+
+    `inner` is `valid` less a margin of `side + FRINGE - 1`.
+    """
+    margin, step = side + FRINGE - 1, side // 2
+    for top in range(0, inner.shape[0], _BLOCK):
+        for left in range(0, inner.shape[1], _BLOCK):
+            around = np.s_[top : top + _BLOCK + 2 * margin, left : left + _BLOCK + 2 * margin]
+            own, known = filled[around], valid[around]
+            # Such a square covers four points of this lattice, which rules out most blocks at once.
+            if _all_in_square(own[::step, ::step] | (known[::step, ::step] == 0), 2).any() and own.any():
+                in_square = ~_all_in_square(~_all_in_square(own | (known == 0), side), side)
+                collar = in_square & own[side - 1 : 1 - side, side - 1 : 1 - side]
+                inner[top : top + _BLOCK, left : left + _BLOCK] &= _all_in_square(~collar, 2 * FRINGE + 1)

@@ -1,0 +1,118 @@
+"""A scene at one working resolution, and the windows of pixels that methods see."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+
+from gpu_roads.crs import Points
+from gpu_roads.errors import InputError
+from gpu_roads.scene.scene import Scene
+
+# A working resolution this near to a whole number of the file's pixels becomes that number.
+_SNAP = 0.1
+MAX_PIXELS = 2e11
+
+
+class Box(NamedTuple):
+    """Working pixels from (left, top) up to (right, bottom)."""
+
+    left: int
+    top: int
+    right: int
+    bottom: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.bottom - self.top, self.right - self.left
+
+    def grown(self, margin: int) -> "Box":
+        return Box(self.left - margin, self.top - margin, self.right + margin, self.bottom + margin)
+
+    def clipped(self, other: "Box") -> "Box":
+        left, top = max(self.left, other.left), max(self.top, other.top)
+        return Box(left, top, max(left, min(self.right, other.right)), max(top, min(self.bottom, other.bottom)))
+
+    def inside(self, outer: "Box") -> tuple[slice, slice]:
+        """Where this box lies in an array that covers `outer`."""
+        return slice(self.top - outer.top, self.bottom - outer.top), slice(
+            self.left - outer.left, self.right - outer.left
+        )
+
+    def holds(self, xy: NDArray[Any]) -> NDArray[np.bool_]:
+        x, y = xy[..., 0], xy[..., 1]
+        return (x >= self.left) & (x < self.right) & (y >= self.top) & (y < self.bottom)
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """Pixels (bands, rows, columns) as uint8, uint16 or float32, and their valid mask of 0 and 1."""
+
+    pixels: NDArray[Any]
+    valid: NDArray[np.uint8]
+    box: Box
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Square pixels of `resolution` metres on the scene's frame, with the bands of `roles`."""
+
+    scene: Scene
+    resolution: float
+    roles: tuple[str, ...]
+
+    @classmethod
+    def near(cls, scene: Scene, resolution: float, roles: tuple[str, ...], *, upsample: bool = False) -> "Grid":
+        """The grid of about `resolution`; no finer than the file unless `upsample`."""
+        native = 1 / abs(float(scene.frame[0, 0]))
+        square = math.isclose(abs(scene.frame[0, 0]), abs(scene.frame[1, 1]), rel_tol=1e-9)
+        wanted = resolution if upsample else max(resolution, min(scene.pixel_m))
+        whole = max(1, round(wanted / native)) * native
+        return cls(scene, whole if square and abs(whole / wanted - 1) <= _SNAP else wanted, roles)
+
+    @property
+    def box(self) -> Box:
+        width, height = (max(1, int(side / self.resolution + 1e-6)) for side in self.scene.extent_m)
+        return Box(0, 0, width, height)
+
+    @property
+    def to_source(self) -> Points:
+        """The (2, 3) map from working pixels to the file's."""
+        return self.scene.frame * (self.resolution, self.resolution, 1.0)
+
+    def cells(self, side: int) -> list[Box]:
+        """The squares of a lattice anchored to the scene that may hold wanted data, row by row."""
+        scene, whole, metres = self.scene, self.box, side * self.resolution
+        cols, rows = -(-whole.right // side), -(-whole.bottom // side)
+        if scene.aoi is None and scene.coverage is None and whole.right * whole.bottom > MAX_PIXELS:
+            raise InputError(
+                f"{scene.name}: is over the limit of {MAX_PIXELS:.0e} working pixels; limit it with --aoi, "
+                "or use `batch` on its parts"
+            )
+        places: NDArray[np.int64] | None = None
+        for area in (scene.aoi, scene.coverage):
+            if area is not None:
+                found = _cells_touching(area, metres, cols, rows)
+                places = found if places is None else np.intersect1d(places, found)
+        return [
+            Box(col * side, row * side, (col + 1) * side, (row + 1) * side).clipped(whole)
+            for row, col in (
+                divmod(place, cols) for place in (range(cols * rows) if places is None else places.tolist())
+            )
+        ]
+
+
+def _cells_touching(area: Any, side: float, cols: int, rows: int) -> NDArray[np.int64]:
+    found = [np.zeros(0, np.int64)]
+    for part in shapely.get_parts(area):
+        if part.is_empty:
+            continue
+        left, top, right, bottom = np.clip(np.array(part.bounds) / side, 0, (cols, rows, cols, rows))
+        col, row = np.meshgrid(np.arange(int(left), math.ceil(right)), np.arange(int(top), math.ceil(bottom)))
+        shapely.prepare(part)
+        touched = shapely.intersects(part, shapely.box(col * side, row * side, (col + 1) * side, (row + 1) * side))
+        found.append((row * cols + col)[touched])
+    return np.unique(np.concatenate(found))

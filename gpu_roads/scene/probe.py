@@ -1,0 +1,41 @@
+"""A small, fixed look at a raster's samples, for what its metadata does not say."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from rasterio.io import DatasetReader
+from rasterio.windows import Window
+
+_SIDE = 256
+_WHOLE_PIXELS = 2048 * 2048
+
+
+class Probe:
+    """Reads on first use only: most scenes need no look."""
+
+    def __init__(self, dataset: DatasetReader) -> None:
+        self._dataset = dataset
+        self._bands = list(range(1, min(dataset.count, 8) + 1))
+
+    @cached_property
+    def windows(self) -> list[NDArray[Any]]:
+        """Arrays (bands, rows, columns): a small raster whole, nine windows of a large one."""
+        height, width = self._dataset.shape
+        if height * width <= _WHOLE_PIXELS:
+            return [self._dataset.read(self._bands)]
+        rows, cols = min(height, _SIDE), min(width, _SIDE)
+        places = [((width - cols) * i // 6, (height - rows) * j // 6) for j in (1, 3, 5) for i in (1, 3, 5)]
+        return [self._dataset.read(self._bands, window=Window(col, row, cols, rows)) for col, row in places]
+
+    @cached_property
+    def top_corners(self) -> NDArray[Any]:
+        """Samples (bands, 2). The bottom ones would decode a whole PNG or JPEG."""
+        windows = [Window(col, 0, 1, 1) for col in (0, self._dataset.width - 1)]
+        return np.hstack([self._dataset.read(self._bands, window=window)[:, 0] for window in windows])
+
+    def values(self, band: int) -> NDArray[Any]:
+        """The finite samples of a band (from 1) that are not tagged as nodata."""
+        values = np.concatenate([window[band - 1].ravel() for window in self.windows])
+        return values[np.isfinite(values) & (values != self._dataset.nodata)]

@@ -1,0 +1,131 @@
+"""Reading any window of a working grid, through a cache that all threads of a process share.
+
+Windows are put together from chunks on a lattice anchored to the scene. So a pixel has one
+value however the scene is tiled, and the halo of a tile is decoded once, not per neighbour.
+"""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from rasterio.io import DatasetReader
+
+from gpu_roads.scene.fill import FRINGE, fill_side, remove_collar
+from gpu_roads.scene.grid import Box, Grid, Patch
+from gpu_roads.scene.resample import decode, equals_in_all_bands, sample_type
+from gpu_roads.scene.scene import Scene
+from gpu_roads.scene.source import open_dataset, reading
+
+CHUNK = 512
+_CACHE_BYTES = 160 << 20
+_OPEN_SCENES = 2
+# GDAL keeps an open file's blocks; closing the file frees them without touching global settings.
+_HANDLE_BYTES, _STRIP_HANDLE_BYTES = 24 << 20, 320 << 20
+
+
+@dataclass(eq=False)
+class _Handle:
+    token: str
+    dataset: DatasetReader
+    decoded: dict[tuple[int, int], float] = field(default_factory=dict)
+
+
+@dataclass
+class _Chunk:
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    patch: Patch | None = None
+    filled: Any = None  # where all bands hold a fill value; None if nowhere
+    size: int = 0
+
+
+_lock = threading.Lock()
+_idle: list[_Handle] = []
+_chunks: OrderedDict[tuple[Any, ...], _Chunk] = OrderedDict()
+
+
+@contextmanager
+def _dataset_for(grid: Grid, box: Box) -> Iterator[DatasetReader]:
+    scene = grid.scene
+    with _lock:
+        handle = next((handle for handle in reversed(_idle) if handle.token == scene.token), None)
+        if handle is not None:
+            _idle.remove(handle)
+    with reading(scene.path):
+        handle = handle or _Handle(scene.token, open_dataset(scene.path))
+        try:
+            yield handle.dataset
+        except BaseException:
+            handle.dataset.close()
+            raise
+    strips = handle.dataset.block_shapes[0][1] >= scene.shape[1]
+    side = CHUNK * grid.resolution / scene.gsd
+    pixel_bytes = scene.band_count * sample_type(scene).itemsize
+    handle.decoded[box.top, 0 if strips else box.left] = side * (scene.shape[1] if strips else side) * pixel_bytes
+    if len(handle.decoded) > 1 and sum(handle.decoded.values()) > (_STRIP_HANDLE_BYTES if strips else _HANDLE_BYTES):
+        handle.dataset.close()
+        return
+    with _lock:
+        _idle.append(handle)
+        recent = list(dict.fromkeys(other.token for other in reversed(_idle)))[:_OPEN_SCENES]
+        for other in [other for other in _idle if other.token not in recent]:
+            _idle.remove(other)
+            other.dataset.close()
+
+
+def _chunk(grid: Grid, box: Box) -> _Chunk:
+    key = (grid.scene.token, grid.resolution, grid.roles, box)
+    with _lock:
+        chunk = _chunks.setdefault(key, _Chunk())
+        _chunks.move_to_end(key)
+    with chunk.lock:
+        if chunk.patch is None:
+            with _dataset_for(grid, box) as dataset:
+                patch = decode(dataset, grid, box)
+            for value in grid.scene.fills:
+                if (equal := equals_in_all_bands(patch.pixels, value)).any():
+                    chunk.filled = equal if chunk.filled is None else chunk.filled | equal
+            chunk.patch, chunk.size = patch, patch.pixels.nbytes + 2 * patch.valid.nbytes
+            with _lock:
+                total = sum(other.size for other in _chunks.values())
+                while total > _CACHE_BYTES:
+                    total -= _chunks.popitem(last=False)[1].size
+    return chunk
+
+
+def read(grid: Grid, box: Box) -> Patch:
+    """Read `box`, which may reach beyond the scene; pixels out there are zero and invalid."""
+    side = fill_side(grid.resolution)
+    outer = box.grown(side + FRINGE - 1 if grid.scene.fills else 0)
+    pixels = np.zeros((len(grid.roles), *box.shape), sample_type(grid.scene))
+    valid, filled = np.zeros(outer.shape, np.uint8), np.zeros(outer.shape, bool)
+    whole = grid.box
+    wanted = outer.clipped(whole)
+    for top in range(wanted.top // CHUNK * CHUNK, wanted.bottom if min(wanted.shape) else 0, CHUNK):
+        for left in range(wanted.left // CHUNK * CHUNK, wanted.right, CHUNK):
+            cell = Box(left, top, left + CHUNK, top + CHUNK).clipped(whole)
+            chunk = _chunk(grid, cell)
+            assert chunk.patch is not None
+            part = cell.clipped(outer)
+            valid[part.inside(outer)] = chunk.patch.valid[part.inside(cell)]
+            if chunk.filled is not None:
+                filled[part.inside(outer)] = chunk.filled[part.inside(cell)]
+            if min((part := cell.clipped(box)).shape):
+                pixels[:, *part.inside(box)] = chunk.patch.pixels[:, *part.inside(cell)]
+    inner = np.ascontiguousarray(valid[box.inside(outer)])
+    if grid.scene.fills:
+        remove_collar(inner, filled, valid, side)
+    return Patch(pixels, inner, box)
+
+
+def release(scene: Scene) -> None:
+    """Close the scene's files and drop its chunks in this process."""
+    with _lock:
+        for handle in [handle for handle in _idle if handle.token == scene.token]:
+            _idle.remove(handle)
+            handle.dataset.close()
+        for key in [key for key in _chunks if key[0] == scene.token]:
+            del _chunks[key]

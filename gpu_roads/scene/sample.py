@@ -1,0 +1,80 @@
+"""The bounded, seeded sample from which methods learn what is scene-wide."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_roads.scene.grid import Grid, Patch
+from gpu_roads.scene.reader import CHUNK, read
+
+_PATCHES = 16
+_MAX_PIXELS = 1 << 16
+# Patches keep this far inside their chunk, so that each costs one chunk to decode.
+_INSET = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    patches: list[Patch]
+
+    @cached_property
+    def step(self) -> int:
+        return max(1, int(np.sqrt(sum(np.count_nonzero(patch.valid) for patch in self.patches) / _MAX_PIXELS)))
+
+    @cached_property
+    def pixels(self) -> NDArray[np.float32]:
+        """Valid pixels (bands, n), evenly thinned."""
+        for stride in (self.step, 1):
+            parts = [p.pixels[:, ::stride, ::stride][:, p.valid[::stride, ::stride] > 0] for p in self.patches]
+            if any(part.size for part in parts):
+                break
+        return np.ascontiguousarray(np.concatenate(parts, axis=1), np.float32)
+
+    @cached_property
+    def moments(self) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Each band's mean and standard deviation, with glints and dead pixels clipped."""
+        low, high = np.percentile(self.pixels, (0.1, 99.9), axis=1, keepdims=True)
+        values = np.clip(self.pixels.astype(np.float64), low, high)
+        deviation = values.std(axis=1)
+        return values.mean(axis=1), np.where(deviation > 0, deviation, 1.0)
+
+    def excerpt(self, pixels: int = 600_000) -> list[Patch]:
+        """The middles of the patches, about `pixels` in all, for trials of a whole detector."""
+        total = sum(patch.valid.size for patch in self.patches)
+        if total <= pixels:
+            return self.patches
+        parts = []
+        for patch in self.patches:
+            box = patch.box.grown(-int(min(patch.box.shape) * (1 - np.sqrt(pixels / total)) / 2))
+            parts.append(Patch(patch.pixels[:, *box.inside(patch.box)], patch.valid[box.inside(patch.box)], box))
+        return [part for part in parts if part.valid.any()] or self.patches[:1]
+
+
+def draw_sample(grid: Grid, seed: int, threads: int = 1) -> Sample:
+    """All of a small scene; else patches at seeded places. No patches means no valid pixel."""
+    cells = grid.cells(CHUNK)
+    # The golden ratio spreads the picks evenly over the scene, however many are needed.
+    phase = np.random.default_rng(seed).random()
+    order = np.argsort((np.arange(len(cells)) * 0.6180339887498949 + phase) % 1, kind="stable")
+
+    def pick(index: int) -> Patch:
+        cell = cells[index]
+        if (
+            len(cells) > _PATCHES
+            and min(cell.shape) > 3 * _INSET
+            and (patch := read(grid, cell.grown(-_INSET))).valid.any()
+        ):
+            return patch
+        return read(grid, cell)
+
+    patches: list[Patch] = []
+    with ThreadPoolExecutor(threads) as pool:
+        for first in range(0, len(cells), _PATCHES):
+            patches += [patch for patch in pool.map(pick, order[first : first + _PATCHES]) if patch.valid.any()]
+            if len(patches) >= _PATCHES or (patches and first >= 16 * _PATCHES):
+                break
+    return Sample(patches[:_PATCHES])

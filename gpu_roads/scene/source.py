@@ -1,0 +1,133 @@
+"""Opening a raster by path or URL, with GDAL's failures turned into plain messages."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from xml.etree import ElementTree
+
+import numpy as np
+import rasterio
+from numpy.typing import NDArray
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.io import DatasetReader
+
+from gpu_roads.errors import InputError, redact
+
+MAX_SIDE = 4_000_000
+MAX_BANDS = 512
+
+# A missing georeference is reported by `georef`, with the way out.
+warnings.filterwarnings("ignore", category=NotGeoreferencedWarning, module="rasterio")
+
+_REMOTE_DEFAULTS = {
+    "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
+    "GDAL_HTTP_MAX_RETRY": "4",
+    "GDAL_HTTP_RETRY_DELAY": "0.5",
+    "GDAL_HTTP_CONNECTTIMEOUT": "20",
+    "GDAL_HTTP_TIMEOUT": "120",
+}
+
+
+def is_remote(path: str) -> bool:
+    return any(mark in path for mark in ("http://", "https://", "s3://", "gs://", "az://", "/vsis3/", "/vsigs/"))
+
+
+def locate(path: str | os.PathLike[str]) -> str:
+    """Return a name that opens from any working directory; an archive stands for its one raster."""
+    name = os.fspath(path)
+    if "://" in name or name.startswith("/vsi"):
+        return name
+    archive, mark, member = name.partition(".zip/")
+    if mark and os.path.isfile(archive + ".zip"):
+        return f"/vsizip/{os.path.abspath(archive)}.zip/{member}"
+    if name.lower().endswith(".zip") and os.path.isfile(name):
+        return _only_raster_in(name)
+    return os.path.abspath(name) if os.path.exists(name) else name
+
+
+RASTER_SUFFIXES = frozenset({".tif", ".tiff", ".vrt", ".jp2", ".png", ".jpg", ".jpeg", ".img", ".ntf", ".nitf"})
+
+
+def is_raster(path: object) -> bool:
+    return (
+        isinstance(path, str | os.PathLike) and os.path.splitext(redact(os.fspath(path)))[1].lower() in RASTER_SUFFIXES
+    )
+
+
+def rasters_in_archive(path: str) -> list[str]:
+    import zipfile
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            members = sorted(archive.namelist())
+    except (zipfile.BadZipFile, OSError) as error:
+        raise InputError(f"{path}: not a readable zip archive ({error}); copy or download it again") from None
+    return [
+        f"/vsizip/{os.path.abspath(path)}/{member}"
+        for member in members
+        if is_raster(member) and not member.startswith("__MACOSX/")
+    ]
+
+
+def _only_raster_in(path: str) -> str:
+    rasters = rasters_in_archive(path)
+    if len(rasters) != 1:
+        raise InputError(f"{path}: the archive holds {len(rasters)} rasters; name one as {path}/NAME.tif")
+    return rasters[0]
+
+
+@contextmanager
+def reading(path: str) -> Iterator[None]:
+    """GDAL settings for `path`, and one clear line where a read fails."""
+    settings = {"GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE"}  # else a cut JPEG reads as grey
+    if is_remote(path):
+        settings |= _REMOTE_DEFAULTS
+    try:
+        with rasterio.Env(**{key: value for key, value in settings.items() if key not in os.environ}):
+            yield
+    except RasterioError as error:
+        cause: BaseException = error
+        while cause.__cause__ is not None:
+            cause = cause.__cause__
+        way_out = "check the address and your access" if is_remote(path) else "give a whole, undamaged raster file"
+        raise InputError(f"{path}: cannot be read as a raster ({str(cause).rstrip('.')}); {way_out}") from None
+
+
+def open_dataset(path: str) -> DatasetReader:
+    """Open `path`, inside `reading(path)`."""
+    if os.path.isdir(path):
+        try:
+            dataset = rasterio.open(path)  # some products are folders
+        except RasterioError:
+            raise InputError(f"{path}: is a folder; name one scene, or use `gpu-roads batch`") from None
+    elif ":" not in path and not path.startswith("/vsi") and not os.path.exists(path):
+        raise InputError(f"{path}: no such file; check the path")
+    else:
+        dataset = rasterio.open(path)
+    if dataset.count == 0:
+        example = f", such as {dataset.subdatasets[0]}" if dataset.subdatasets else ""
+        raise InputError(f"{path}: has no bands of its own; name one of its subdatasets{example}")
+    if max(dataset.shape) > MAX_SIDE:
+        raise InputError(f"{path}: is over the limit of {MAX_SIDE:,} pixels a side; cut it up and use `batch`")
+    if dataset.count > MAX_BANDS:
+        raise InputError(f"{path}: has over {MAX_BANDS} bands; copy out the bands you need with gdal_translate -b")
+    return dataset
+
+
+def mosaic_coverage(dataset: DatasetReader) -> NDArray[np.float64] | None:
+    """The pixel boxes (left, top, right, bottom) that a VRT's sources fill; None if all may hold data."""
+    if dataset.driver != "VRT":
+        return None
+    root = ElementTree.fromstring(dataset.tags(ns="xml:VRT").get("xml:VRT", "<VRTDataset/>"))
+    band = root.find("VRTRasterBand")
+    if band is None or "subClass" in root.attrib or "subClass" in band.attrib:
+        return None
+    boxes = []
+    for source in band:
+        if source.tag.endswith("Source"):
+            if (rect := source.find("DstRect")) is None:
+                return None
+            left, top, width, height = (float(rect.attrib[key]) for key in ("xOff", "yOff", "xSize", "ySize"))
+            boxes.append((left, top, left + width, top + height))
+    return np.array(boxes, np.float64).reshape(-1, 4)
