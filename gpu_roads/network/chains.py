@@ -1,0 +1,146 @@
+"""Edges put in order as polylines (Zhang 2006, section 5.4).
+
+Half edge `2 * e + side` leaves the vertex `edges[e, side]`. Its partner, if any, is the half
+edge at the same vertex by which the polyline goes on.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import shapely
+
+from gpu_roads.network.geometry import degrees_between, dot, group_means, groups_of, least_in_group, mutual_best, unit
+from gpu_roads.network.lines import Flags, Floats, Indices, line_numbers, step_starts
+
+
+def pair_at_plain_vertices(edges: Indices, plain: Flags) -> Indices:
+    """Partners at the vertices `plain`, which all have two edges; -1 elsewhere."""
+    vertex, half = edges.ravel(), np.arange(edges.size)
+    both = np.bincount(vertex, half, len(plain)).astype(np.int64)
+    return np.where(plain[vertex], both[vertex] - half, -1)
+
+
+def pair_straightest(xy: Floats, edges: Indices, degree: Indices, max_turn: float) -> Indices:
+    """Partners that turn by at most `max_turn` degrees, through junctions too."""
+    vertex, half = edges.ravel(), np.arange(edges.size)
+    partner = pair_at_plain_vertices(edges, degree == 2)
+    # Looking two edges ahead steadies the heading where the first is a pixel long.
+    onward = partner[half ^ 1]
+    ahead = vertex[np.where(onward >= 0, onward, half) ^ 1]
+    heading = unit(xy.take(ahead, axis=0) + xy.take(vertex[half ^ 1], axis=0) - 2 * xy.take(vertex, axis=0))
+    limit = -np.cos(np.radians(max_turn))
+    partner[dot(heading, heading.take(partner, axis=0)) > limit] = -1
+    forks = np.flatnonzero(degree[vertex] > 2)
+    forks = forks[np.argsort(vertex[forks], kind="stable")]
+    first, second = (np.concatenate(sides) for sides in zip(*((forks[:-k], forks[k:]) for k in (1, 2, 3)), strict=True))
+    together = vertex[first] == vertex[second]
+    first, second = first[together], second[together]
+    bend = dot(heading[first], heading[second])
+    for _ in range(2):
+        free = (bend <= limit) & (partner[first] < 0) & (partner[second] < 0)
+        first, second, bend = first[free], second[free], bend[free]
+        best = mutual_best(first, second, bend)
+        partner[first[best]], partner[second[best]] = second[best], first[best]
+    return partner
+
+
+@dataclass(frozen=True, eq=False)
+class Chains:
+    """Chain i passes the places `offsets[i]:offsets[i + 1]` of `vertices` and `xy`; a ring ends where it starts."""
+
+    vertices: Indices
+    offsets: Indices
+    steps: Indices  # all edges, in the order of the chains
+    of_edge: Indices
+    xy: Floats
+    edge_lengths: Floats
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @classmethod
+    def of(cls, xy: Floats, edges: Indices, lengths: Floats, partner: Indices) -> "Chains":
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import breadth_first_order
+
+        vertex, half = edges.ravel(), np.arange(edges.size)
+        if not len(edges):
+            return cls(half, np.zeros(1, np.int64), half, half, xy[:0], lengths)
+        paired = np.flatnonzero(partner > half)
+        count, of_edge = groups_of(len(edges), paired >> 1, partner[paired] >> 1)
+        is_ring = np.bincount(of_edge[np.flatnonzero(partner < 0) >> 1], minlength=count) == 0
+        in_ring = np.flatnonzero(is_ring[of_edge])
+        cut = 2 * in_ring[least_in_group(of_edge[in_ring], in_ring)]
+        partner = partner.copy()
+        partner[partner[cut]] = -1
+        partner[cut] = -1
+        free = np.flatnonzero(partner < 0)
+        first, last = free[np.argsort(of_edge[free >> 1], kind="stable")].reshape(-1, 2).T
+        # With each chain's end led on to the next one's start, one search lists all of them.
+        following = partner[half ^ 1]
+        following[last ^ 1] = np.roll(first, -1)
+        path = csr_array(
+            (np.ones(len(half)), np.maximum(following, 0), np.arange(len(half) + 1)), shape=(len(half),) * 2
+        )
+        order = breadth_first_order(path, first[0], return_predecessors=False).astype(np.int64)
+        ends = np.cumsum(np.bincount(of_edge, minlength=count))
+        vertices = np.insert(vertex[order], ends, vertex[last])
+        offsets = np.concatenate([[0], ends + np.arange(1, count + 1)])
+        return cls(vertices, offsets, order >> 1, of_edge, xy.take(vertices, axis=0), lengths)
+
+    @cached_property
+    def of_place(self) -> Indices:
+        return line_numbers(self.offsets)
+
+    @cached_property
+    def ends(self) -> Indices:
+        """The first and last vertex (n, 2)."""
+        return np.column_stack([self.vertices[self.offsets[:-1]], self.vertices[self.offsets[1:] - 1]])
+
+    @cached_property
+    def lengths(self) -> Floats:
+        return np.bincount(self.of_edge, self.edge_lengths, len(self))
+
+    @cached_property
+    def stations(self) -> Floats:
+        """The distance of each place along all chains, which lie a metre apart."""
+        steps = np.ones(len(self.vertices))
+        steps[step_starts(self.offsets) + 1] = self.edge_lengths[self.steps]
+        return np.cumsum(steps)
+
+    def mean(self, per_edge: Floats) -> Floats:
+        return group_means(self.of_edge, per_edge, len(self), self.edge_lengths + 1e-9)
+
+    def deviation(self, per_edge: Floats) -> Floats:
+        return np.sqrt(self.mean((per_edge - self.mean(per_edge)[self.of_edge]) ** 2))
+
+    def points_from_ends(self, end: Indices, distance: Floats | float) -> Floats:
+        """The points `distance` in from the ends `2 * chain + side`, at most the whole way."""
+        if not len(end):
+            return self.xy[:0]
+        chain, side = end >> 1, end & 1
+        inward = np.minimum(distance, self.lengths[chain]) * (1 - 2 * side)
+        station = self.stations[self.offsets[chain + side] - side] + inward
+        return np.column_stack([np.interp(station, self.stations, self.xy[:, axis]) for axis in (0, 1)])
+
+    def headings(self, end: Indices, distance: Floats | float) -> Floats:
+        """Unit vectors out of the ends, over their last `distance`."""
+        return unit(self.points_from_ends(end, 0.0) - self.points_from_ends(end, distance))
+
+    def turns(self) -> tuple[Indices, Floats]:
+        """The places inside chains, and the degrees by which the chain turns there."""
+        inner = np.flatnonzero(self.of_place[:-2] == self.of_place[2:]) + 1
+        steps = np.diff(self.xy, axis=0)
+        return inner, degrees_between(steps.take(inner - 1, axis=0), steps.take(inner, axis=0))
+
+    def corners(self, tolerance: float) -> Flags:
+        """The places that Douglas and Peucker's algorithm keeps."""
+        kept = np.zeros(len(self.vertices), bool)
+        if len(self):
+            numbered = np.column_stack([self.xy, np.arange(len(kept))])  # the height carries the place through GEOS
+            simple = shapely.simplify(
+                shapely.linestrings(numbered, indices=self.of_place), tolerance, preserve_topology=False
+            )
+            kept[shapely.get_coordinates(simple, include_z=True)[:, 2].astype(np.int64)] = True
+        return kept

@@ -1,0 +1,75 @@
+"""The steps from loose lines to a clean network, in order. All methods share them."""
+
+from typing import Any
+
+from pydantic import Field
+
+from gpu_roads.config import Params
+from gpu_roads.network import cleaning, gaps, junctions, outline, smoothing, twins
+from gpu_roads.network.graph import Graph
+
+
+class NetworkParams(Params):
+    """A length of 0 turns its step off. Each method has its own defaults."""
+
+    twin_m: float = Field(0.0, ge=0, le=100, description="lines side by side within this become one")
+    fuse_m: float = Field(0.0, ge=0, le=100, description="ends within this are joined")
+    gap_m: float = Field(20.0, ge=0, le=500, description="the longest gap between ends in line that is bridged")
+    gap_cone_deg: float = Field(15.0, ge=0, le=90, description="how far off an end's heading the other may lie")
+    gap_turn_deg: float = Field(45.0, ge=0, le=90, description="how far the headings of bridged ends may differ")
+    undershoot_m: float = Field(12.0, ge=0, le=200, description="ends run on this far to meet a road")
+    junction_m: float = Field(5.0, ge=0, le=100, description="junctions within this become one")
+    junction_widths: float = Field(1.2, ge=0, le=10, description="the same, in road widths")
+    spur_m: float = Field(10.0, ge=0, le=500, description="shorter dead ends go")
+    spur_widths: float = Field(1.2, ge=0, le=20, description="the same, in widths of the road that they leave")
+    stub_m: float = Field(30.0, ge=0, le=500, description="shorter dead ends go if they hug another road")
+    stub_deg: float = Field(25.0, ge=0, le=90, description="the angle under which a dead end hugs a road")
+    min_network_m: float = Field(30.0, ge=0, le=100_000, description="connected parts shorter in all go")
+    border_m: float = Field(4.0, ge=0, le=100, description="ends this near the border, plus their width, run on to it")
+    smooth_passes: int = Field(2, ge=0, le=50, description="rounds of smoothing")
+    simplify_m: float = Field(0.3, ge=0, le=20, description="vertices that change a road by less go")
+
+
+_SMOOTH_STEP_M = 12.0
+
+
+def connect(graph: Graph, params: NetworkParams) -> Graph:
+    """End point fusion, gap bridging and intersections (Zhang 2006, sections 5.1 to 5.3)."""
+    if params.twin_m and len(graph):
+        graph = twins.remove_twins(graph, params.twin_m, 20.0)
+    if params.fuse_m and len(graph):
+        graph = gaps.fuse_ends(graph, params.fuse_m)
+    if params.gap_m and len(graph):
+        graph = gaps.bridge_gaps(graph, params.gap_m, params.gap_cone_deg, params.gap_turn_deg)
+    if params.undershoot_m and len(graph):
+        graph = gaps.extend_undershoots(graph, params.undershoot_m)
+    return junctions.node_crossings(graph) if len(graph) else graph
+
+
+def prune(graph: Graph, params: NetworkParams, area: Any) -> Graph:
+    """Remove spurs and stubs. A road that the border of `area` cuts short is no spur."""
+    for _ in range(2):
+        cut_short = outline.near_border(graph, area, params.border_m)
+        before = len(graph)
+        graph = cleaning.prune_spurs(
+            graph, params.spur_m, params.spur_widths, params.stub_m, params.stub_deg, cut_short
+        )
+        if len(graph) == before:
+            break
+    return graph
+
+
+def clean(graph: Graph, params: NetworkParams, area: Any) -> Graph:
+    """Cleaning (section 5.5), one node to a crossing, and smooth lines that reach the border of `area`."""
+    graph = cleaning.drop_small_networks(graph, params.min_network_m / 3)
+    graph = junctions.merge_junctions(prune(graph, params, area), params.junction_m, params.junction_widths)
+    graph = prune(graph, params, area)
+    graph = cleaning.drop_small_networks(graph, params.min_network_m, outline.near_border(graph, area, params.border_m))
+    if not len(graph):
+        return graph
+    if params.smooth_passes:
+        graph = junctions.straighten_junctions(graph.densified(_SMOOTH_STEP_M))
+        graph = smoothing.smooth(graph, params.smooth_passes)
+    if params.border_m:
+        graph = outline.reach_border(graph, area, params.border_m)
+    return smoothing.simplify(graph, params.simplify_m)

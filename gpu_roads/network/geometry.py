@@ -1,0 +1,137 @@
+"""Vectorised plane geometry and grouping. Vectors are (n, 2), segments (n, 2, 2)."""
+
+from typing import Any
+
+import numpy as np
+
+from gpu_roads.network.lines import Flags, Floats, Indices
+
+
+def dot(a: Floats, b: Floats) -> Floats:
+    return a[..., 0] * b[..., 0] + a[..., 1] * b[..., 1]
+
+
+def cross(a: Floats, b: Floats) -> Floats:
+    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+
+
+def norm(vectors: Floats) -> Floats:
+    return np.sqrt(dot(vectors, vectors))
+
+
+def unit(vectors: Floats) -> Floats:
+    return vectors / np.maximum(norm(vectors), 1e-12)[..., None]
+
+
+def degrees_between(a: Floats, b: Floats) -> Floats:
+    return np.asarray(np.degrees(np.arctan2(np.abs(cross(a, b)), dot(a, b))))
+
+
+def point_along(segments: Floats, fraction: Floats) -> Floats:
+    return segments[:, 0] + fraction[:, None] * (segments[:, 1] - segments[:, 0])
+
+
+def foot_fraction(points: Floats, segments: Floats) -> Floats:
+    """Where each point's foot lies on its segment's line: 0 at the start, 1 at the end."""
+    along = segments[:, 1] - segments[:, 0]
+    return dot(points - segments[:, 0], along) / np.maximum(dot(along, along), 1e-18)
+
+
+def crossing_fractions(a: Floats, b: Floats) -> tuple[Floats, Floats]:
+    """Where the lines of paired segments meet, along each; -1 for parallel ones."""
+    along_a, along_b, gap = a[:, 1] - a[:, 0], b[:, 1] - b[:, 0], b[:, 0] - a[:, 0]
+    turn = cross(along_a, along_b)
+    meets = np.abs(turn) > 1e-9
+    turn = np.where(meets, turn, 1.0)
+    return np.where(meets, cross(gap, along_b) / turn, -1.0), np.where(meets, cross(gap, along_a) / turn, -1.0)
+
+
+def point_index(points: Floats) -> Any:
+    from scipy.spatial import cKDTree
+
+    return cKDTree(points, balanced_tree=False, compact_nodes=False)
+
+
+def near_pairs(points: Floats, distance: float) -> tuple[Indices, Indices]:
+    """Each pair of points within `distance`, once, with the lower index first."""
+    pairs = point_index(points).query_pairs(distance, output_type="ndarray")
+    return pairs[:, 0], pairs[:, 1]
+
+
+def _cells_of(low: Floats, high: Floats, side: float) -> tuple[Indices, Indices, Indices]:
+    """For each grid cell that a box touches: the cell's key, the box, and bits for its first column and row."""
+    first, last = (np.floor(corner / side).astype(np.int64) for corner in (low, high))
+    cols, rows = (last - first + 1).T
+    box = np.repeat(np.arange(len(low)), cols * rows)
+    row, col = np.divmod(ranks_within(cols * rows), cols[box])
+    return (
+        (((first[:, 1] << 32) + first[:, 0])[box] + (row << 32) + col),
+        box,
+        ((col == 0) + 2 * (row == 0)).astype(np.uint8),
+    )
+
+
+def overlapping_boxes(probes: Floats, segments: Floats) -> tuple[Indices, Indices]:
+    """Pairs (probe, segment) whose bounding boxes meet.
+
+    A sorted grid; an STRtree would spend ten times as long on making a geometry of each segment.
+    """
+    boxes = [(np.minimum(own[:, 0], own[:, 1]), np.maximum(own[:, 0], own[:, 1])) for own in (probes, segments)]
+    sizes = np.concatenate([high - low for low, high in boxes])
+    side = 2 * float(sizes.sum()) / max(len(sizes), 1) + 1e-3
+    while np.sum((sizes[:, 0] / side + 1) * (sizes[:, 1] / side + 1)) > 4 * len(sizes):
+        side *= 1.5
+    (wanted, probe, probe_bits), (keys, segment, bits) = (_cells_of(*box, side) for box in boxes)
+    order, probe_order = np.argsort(keys), np.argsort(wanted)
+    keys, wanted = keys[order], wanted[probe_order]
+    start = np.searchsorted(keys, wanted)
+    counts = np.searchsorted(keys, wanted, "right") - start
+    own, other = np.repeat(probe_order, counts), order[np.repeat(start, counts) + ranks_within(counts)]
+    once = np.flatnonzero(probe_bits[own] | bits[other] == 3)  # only in the first cell that both touch
+    probe, segment = probe[own[once]], segment[other[once]]
+    (low, high), (other_low, other_high) = boxes
+    meet = (low.take(probe, axis=0) <= other_high.take(segment, axis=0)) & (
+        high.take(probe, axis=0) >= other_low.take(segment, axis=0)
+    )
+    pairs = np.sort((probe * len(segments) + segment)[meet[:, 0] & meet[:, 1]])
+    return np.divmod(pairs, max(len(segments), 1))
+
+
+def groups_of(count: int, first: Indices, second: Indices) -> tuple[int, Indices]:
+    """The connected groups of `count` items under the given links."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    if count == 0:
+        return 0, np.zeros(0, np.int64)
+    links = coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
+    groups, labels = connected_components(links, directed=False)
+    return int(groups), labels.astype(np.int64)
+
+
+def least_in_group(group: Indices, cost: Floats | Indices) -> Indices:
+    """The index of the cheapest item of each group that has any, in the order of the groups."""
+    if not len(group):
+        return np.zeros(0, np.int64)
+    least = np.full(int(group.max()) + 1, np.inf)
+    np.minimum.at(least, group, cost.astype(np.float64))
+    tied = np.flatnonzero(cost == least[group])
+    first = np.full(len(least), len(group))
+    np.minimum.at(first, group[tied], tied)
+    return first[first < len(group)]
+
+
+def mutual_best(first: Indices, second: Indices, cost: Floats) -> Flags:
+    """The pairs that are the cheapest of both their items."""
+    best = least_in_group(np.column_stack([first, second]).ravel(), np.repeat(cost, 2)) // 2
+    return np.bincount(best, minlength=len(cost)) == 2
+
+
+def group_means(group: Indices, values: Floats, count: int, weights: Floats | None = None) -> Floats:
+    total = np.bincount(group, weights, count)
+    return np.bincount(group, values if weights is None else values * weights, count) / np.where(total > 0, total, 1)
+
+
+def ranks_within(counts: Indices) -> Indices:
+    """0 to count - 1 for each count, end to end."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)

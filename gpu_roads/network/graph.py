@@ -1,0 +1,180 @@
+"""A network under construction: vertices and straight edges, as arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from gpu_roads.network.chains import Chains, pair_at_plain_vertices
+from gpu_roads.network.geometry import group_means, groups_of, least_in_group, norm, point_along, ranks_within
+from gpu_roads.network.lines import Flags, Floats, Indices, Lines, Marks, line_numbers, step_starts
+
+_WELD_M = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """`xy` and `marks` are per vertex; `edges` (n, 2), `width` and `confidence` per edge."""
+
+    xy: Floats
+    edges: Indices
+    width: Floats
+    confidence: Floats
+    marks: Marks = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.edges)
+
+    @classmethod
+    def of(cls, lines: Lines, *, weld_m: float = _WELD_M) -> "Graph":
+        """Join lines where they share a vertex. The result does not depend on the order of the lines."""
+        cell = np.round(lines.xy / weld_m).astype(np.int64)
+        _, vertex = np.unique((cell[:, 1] << 32) + cell[:, 0], return_inverse=True)
+        chosen = least_in_group(vertex, lines.xy[:, 0] + 0.618 * lines.xy[:, 1])
+        starts = step_starts(lines.offsets)
+        line = line_numbers(lines.offsets)[starts]
+        marks = {name: values[chosen] for name, values in lines.marks.items()}
+        edges = np.column_stack([vertex[starts], vertex[starts + 1]])
+        return cls(lines.xy[chosen], edges, lines.width[line], lines.confidence[line], marks).tidied()
+
+    @classmethod
+    def joined(cls, graphs: Sequence["Graph"]) -> "Graph":
+        """Side by side, unconnected, with the marks that all have."""
+        graphs = [graph for graph in graphs if len(graph)] or graphs[:1]
+        starts = np.cumsum([0] + [len(graph.xy) for graph in graphs[:-1]])
+        edges = np.concatenate([graph.edges + start for graph, start in zip(graphs, starts, strict=True)])
+        xy, width, confidence = (
+            np.concatenate([getattr(g, name) for g in graphs]) for name in ("xy", "width", "confidence")
+        )
+        shared = [name for name in graphs[0].marks if all(name in graph.marks for graph in graphs)]
+        return cls(
+            xy, edges, width, confidence, {name: np.concatenate([g.marks[name] for g in graphs]) for name in shared}
+        )
+
+    def lines(self) -> Lines:
+        marks = {name: values[self.edges.ravel()] for name, values in self.marks.items()}
+        return Lines.of_segments(self.segments, self.width, self.confidence, marks)
+
+    @cached_property
+    def degree(self) -> Indices:
+        return np.bincount(self.edges.ravel(), minlength=len(self.xy))
+
+    @cached_property
+    def segments(self) -> Floats:
+        return self.xy.take(self.edges, axis=0)
+
+    @cached_property
+    def vectors(self) -> Floats:
+        return self.xy.take(self.edges[:, 1], axis=0) - self.xy.take(self.edges[:, 0], axis=0)
+
+    @cached_property
+    def middles(self) -> Floats:
+        return (self.xy.take(self.edges[:, 0], axis=0) + self.xy.take(self.edges[:, 1], axis=0)) / 2
+
+    @cached_property
+    def lengths(self) -> Floats:
+        return norm(self.vectors)
+
+    @cached_property
+    def chains(self) -> Chains:
+        """The runs of edges between ends and junctions."""
+        return self.chained(pair_at_plain_vertices(self.edges, self.degree == 2))
+
+    def chained(self, partner: Indices) -> Chains:
+        return Chains.of(self.xy, self.edges, self.lengths, partner)
+
+    @cached_property
+    def component(self) -> Indices:
+        """The connected part of each edge."""
+        return groups_of(len(self.xy), self.edges[:, 0], self.edges[:, 1])[1][self.edges[:, 0]]
+
+    def edge_mark(self, name: str) -> Floats:
+        values = self.marks[name].astype(np.float32)
+        return (values[self.edges[:, 0]] + values[self.edges[:, 1]]) / 2
+
+    def keep(self, wanted: Flags | Indices) -> "Graph":
+        """Only these edges, and their vertices."""
+        index = np.flatnonzero(wanted) if wanted.dtype == bool else wanted
+        if wanted.dtype == bool and len(index) == len(self):
+            return self
+        edges = self.edges.take(index, axis=0)
+        used = np.zeros(len(self.xy), bool)
+        used[edges.ravel()] = True
+        kept = np.flatnonzero(used)
+        marks = {name: values.take(kept, axis=0) for name, values in self.marks.items()}
+        return Graph(
+            self.xy.take(kept, axis=0), (np.cumsum(used) - 1)[edges], self.width[index], self.confidence[index], marks
+        )
+
+    def tidied(self) -> "Graph":
+        """Edges in order, without loops on one vertex; of doubled ones the surer stays."""
+        low, high = np.minimum(*self.edges.T), np.maximum(*self.edges.T)
+        key = low * len(self.xy) + high
+        order = np.argsort(key, kind="stable")
+        is_new = np.diff(key[order], prepend=-1) != 0
+        if not is_new.all():
+            order = order[least_in_group(np.cumsum(is_new), -(self.confidence + 1e-4 * self.width)[order])]
+        return replace(self, edges=np.column_stack([low, high])).keep(order[low[order] != high[order]])
+
+    def moved(self, xy: Floats) -> "Graph":
+        return replace(self, xy=xy)
+
+    def merge(self, first: Indices, second: Indices, weights: Floats | None = None) -> "Graph":
+        """Make each linked group of vertices one, at their weighted mean. It keeps the heaviest one's marks."""
+        if not len(first):
+            return self
+        count, group = groups_of(len(self.xy), first, second)
+        xy = np.column_stack([group_means(group, self.xy[:, axis], count, weights) for axis in (0, 1)])
+        chosen = least_in_group(group, np.zeros(len(group)) if weights is None else -weights)
+        marks = {name: values[chosen] for name, values in self.marks.items()}
+        return Graph(xy, group[self.edges], self.width, self.confidence, marks).tidied()
+
+    def link(self, first: Indices, second: Indices, width: Floats, confidence: Floats) -> "Graph":
+        """Add edges, after those that are there."""
+        if not len(first):
+            return self
+        return replace(
+            self,
+            edges=np.concatenate([self.edges, np.column_stack([first, second])]),
+            width=np.concatenate([self.width, width], dtype=np.float32),
+            confidence=np.concatenate([self.confidence, confidence], dtype=np.float32),
+        )
+
+    def add_vertices(self, xy: Floats, like: Indices) -> tuple["Graph", Indices]:
+        """Append vertices with the marks of the vertices `like`, and return their numbers."""
+        marks = {name: np.concatenate([values, values[like]]) for name, values in self.marks.items()}
+        return replace(self, xy=np.concatenate([self.xy, xy]), marks=marks), len(self.xy) + np.arange(len(xy))
+
+    def split(self, edge: Indices, fraction: Floats) -> tuple["Graph", Indices]:
+        """Cut edges at new vertices, and return those. Old vertices keep their numbers; pieces follow in order."""
+        if not len(edge):
+            return self, edge
+        nearer = self.edges[edge, (fraction > 0.5).astype(int)]
+        grown, new = self.add_vertices(point_along(self.segments[edge], fraction), nearer)
+        order = np.argsort(2.0 * edge + fraction, kind="stable")
+        parent = np.repeat(np.arange(len(self)), np.bincount(edge, minlength=len(self)) + 1)
+        edges = self.edges.take(parent, axis=0)
+        before = edge[order] + np.arange(len(edge))
+        edges[before, 1] = edges[before + 1, 0] = new[order]
+        return Graph(grown.xy, edges, self.width[parent], self.confidence[parent], grown.marks), new
+
+    def densified(self, step: float) -> "Graph":
+        cuts = np.maximum(np.ceil(self.lengths / step).astype(np.int64) - 1, 0)
+        edge = np.repeat(np.arange(len(self)), cuts)
+        return self.split(edge, (ranks_within(cuts) + 1) / (cuts[edge] + 1))[0]
+
+    def through(self, chains: Chains, kept: Flags) -> "Graph":
+        """Join the kept places of `chains.vertices` by straight edges; ends and junctions always stay."""
+        kept = kept | (self.degree[chains.vertices] != 2)
+        kept[chains.offsets[:-1]] = kept[chains.offsets[1:] - 1] = True
+        places = np.flatnonzero(kept)
+        starts = np.flatnonzero(chains.of_place[places[:-1]] == chains.of_place[places[1:]])
+        opens = kept[step_starts(chains.offsets)]
+        run, lengths = np.cumsum(opens) - 1, self.lengths[chains.steps] + 1e-9
+        width, confidence = (
+            group_means(run, values[chains.steps], len(starts), lengths).astype(np.float32)
+            for values in (self.width, self.confidence)
+        )
+        edges = np.column_stack([chains.vertices[places[starts]], chains.vertices[places[starts + 1]]])
+        return Graph(self.xy, edges, width, confidence, self.marks).tidied()

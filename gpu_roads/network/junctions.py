@@ -1,0 +1,99 @@
+"""One node for each crossing, in the right place."""
+
+import numpy as np
+
+from gpu_roads.network.gaps import vertices_at
+from gpu_roads.network.geometry import crossing_fractions, dot, least_in_group, norm, overlapping_boxes, unit
+from gpu_roads.network.graph import Graph
+from gpu_roads.network.lines import Floats, Indices
+
+
+def node_crossings(graph: Graph) -> Graph:
+    """Give edges that cross a common vertex (Zhang 2006, section 5.3)."""
+    first, second = overlapping_boxes(graph.segments, graph.segments)
+    first, second = first[first < second], second[first < second]
+    a, b = graph.edges.take(first, axis=0), graph.edges.take(second, axis=0)
+    apart = (a[:, 0] != b[:, 0]) & (a[:, 0] != b[:, 1]) & (a[:, 1] != b[:, 0]) & (a[:, 1] != b[:, 1])
+    first, second = first[apart], second[apart]
+    fractions = np.stack(crossing_fractions(graph.segments[first], graph.segments[second]))
+    meet = ((fractions >= -1e-9) & (fractions <= 1 + 1e-9)).all(axis=0)
+    graph, vertex = vertices_at(
+        graph, np.concatenate([first[meet], second[meet]]), fractions[:, meet].clip(0, 1).ravel()
+    )
+    return graph.merge(*vertex.reshape(2, -1))
+
+
+def sibling_ends(vertex: Indices) -> tuple[Indices, Indices]:
+    """Each pair of positions in `vertex` that name the same one."""
+    order = np.argsort(vertex, kind="stable")
+    shifts = range(1, int(np.bincount(vertex).max(initial=2)))
+    first, second = np.concatenate([order[:-k] for k in shifts]), np.concatenate([order[k:] for k in shifts])
+    same = vertex[first] == vertex[second]
+    return first[same], second[same]
+
+
+def merge_junctions(graph: Graph, distance: float, widths: float) -> Graph:
+    """Shrink each link between junctions that is shorter than `distance`, or than `widths` road widths.
+
+    Each round takes the shortest link at a junction, so that a row of side streets does not collapse.
+    """
+    for _ in range(3):
+        chains = graph.chains
+        width = chains.mean(graph.width)
+        limit = np.maximum(distance, widths * width)
+        between = (graph.degree[chains.ends] > 2).all(axis=1)
+        # Roads that cross at a sharp angle overlap for longer, with a narrow fork at either end.
+        limit *= np.where(between & _forks_sharply(graph, width)[chains.ends].all(axis=1), 2.5, 1.0)
+        is_loop = chains.ends[:, 0] == chains.ends[:, 1]
+        short = np.flatnonzero(between & ~is_loop & (chains.lengths < limit))
+        picks = least_in_group(chains.ends[short].ravel(), np.repeat(chains.lengths[short], 2)) // 2
+        shrinks = is_loop & (chains.lengths < 3 * limit)
+        shrinks[short[np.bincount(picks, minlength=len(short)) == 2]] = True
+        if not shrinks.any():
+            break
+        edges = graph.edges[shrinks[chains.of_edge]]
+        graph = graph.merge(edges[:, 0], edges[:, 1], np.where(graph.degree > 2, graph.degree - 2.0, 1e-6))
+    return graph
+
+
+def _forks_sharply(graph: Graph, width: Floats) -> np.ndarray:
+    chains = graph.chains
+    end = np.flatnonzero(graph.degree[chains.ends.ravel()] == 3)
+    vertex, reach = chains.ends.ravel()[end], np.maximum(width[end >> 1], 5.0)
+    heading = unit(chains.points_from_ends(end, 3 * reach) - chains.points_from_ends(end, reach))
+    first, second = sibling_ends(vertex)
+    return np.bincount(vertex[first[dot(heading[first], heading[second]) > 0.7]], minlength=len(graph.xy)) > 0
+
+
+def straighten_junctions(graph: Graph) -> Graph:
+    """Move each junction to where its arms point. Thinning bends them within a road's width of it."""
+    chains = graph.chains
+    end = np.flatnonzero(graph.degree[chains.ends.ravel()] > 2)
+    if not len(end):
+        return graph
+    vertex, count = chains.ends.ravel()[end], len(graph.xy)
+    widest = np.zeros(count)
+    np.maximum.at(widest, vertex, chains.mean(graph.width)[end >> 1])
+    radius = np.minimum(0.8 * widest[vertex], chains.lengths[end >> 1] / 3)
+    near = chains.points_from_ends(end, radius)
+    x, y = unit(chains.points_from_ends(end, 2.5 * radius) - near).T
+    # Least squares on the distances to the arms' lines, held a little to where the junction is.
+    across, trust = (
+        (near - graph.xy[vertex])[:, 0] * -y + (near - graph.xy[vertex])[:, 1] * x,
+        radius / (0.8 * widest[vertex] + 1e-9),
+    )
+    xx, xy, yy, bx, by = (
+        np.bincount(vertex, trust * term, count) for term in (y * y, -x * y, x * x, -y * across, x * across)
+    )
+    xx, yy = xx + 0.1, yy + 0.1
+    shift = np.column_stack([yy * bx - xy * by, xx * by - xy * bx]) / (xx * yy - xy * xy)[:, None]
+    shift *= np.minimum(1, 0.6 * widest / np.maximum(norm(shift), 1e-9))[:, None]
+
+    clear = np.zeros(2 * len(chains))
+    clear[end] = radius
+    along = chains.stations - chains.stations[chains.offsets[:-1]][chains.of_place]
+    kept = (along >= clear[2 * chains.of_place]) & (
+        chains.lengths[chains.of_place] - along >= clear[2 * chains.of_place + 1]
+    )
+    kept[(chains.offsets[:-1] + chains.offsets[1:]) // 2] = True  # or two short branches could become one
+    return graph.moved(graph.xy + shift).through(chains, kept)

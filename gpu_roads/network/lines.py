@@ -1,0 +1,70 @@
+"""What a detector finds in a tile."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Indices = NDArray[np.integer[Any]]
+Flags = NDArray[np.bool_]
+Marks = dict[str, NDArray[Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class Lines:
+    """Polylines in metres: line i is `xy[offsets[i]:offsets[i + 1]]`. `marks` hold a method's values per vertex."""
+
+    xy: Floats
+    offsets: Indices
+    width: Floats
+    confidence: Floats
+    marks: Marks = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.width)
+
+    @classmethod
+    def of_segments(cls, ends: Floats, width: Floats, confidence: Floats, marks: Marks | None = None) -> "Lines":
+        """From `ends` (n, 2, 2); marks have a row for each end."""
+        offsets = 2 * np.arange(len(ends) + 1)
+        return cls(ends.reshape(-1, 2), offsets, width.astype(np.float32), confidence.astype(np.float32), marks or {})
+
+    @classmethod
+    def of_geometries(cls, lines: NDArray[Any], width: Any = 1.0, confidence: Any = 1.0) -> "Lines":
+        offsets = np.concatenate([[0], np.cumsum(shapely.get_num_coordinates(lines))]).astype(np.int64)
+        return cls(
+            shapely.get_coordinates(lines),
+            offsets,
+            np.full(len(lines), width, np.float32),
+            np.full(len(lines), confidence, np.float32),
+        )
+
+    @classmethod
+    def empty(cls) -> "Lines":
+        return cls.of_segments(np.zeros((0, 2, 2)), np.zeros(0), np.zeros(0))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Lines"]) -> "Lines":
+        parts = [part for part in parts if len(part)]
+        if not parts:
+            return cls.empty()
+        counts = np.concatenate([np.diff(part.offsets) for part in parts])
+        xy, width, confidence = (
+            np.concatenate([getattr(p, name) for p in parts]) for name in ("xy", "width", "confidence")
+        )
+        marks = {name: np.concatenate([part.marks[name] for part in parts]) for name in parts[0].marks}
+        return cls(xy, np.concatenate([[0], np.cumsum(counts)]), width, confidence, marks)
+
+
+def line_numbers(offsets: Indices) -> Indices:
+    """The line of each vertex."""
+    return np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+
+
+def step_starts(offsets: Indices) -> Indices:
+    """The vertices that have a next one in their line."""
+    return np.delete(np.arange(offsets[-1]), offsets[1:] - 1)

@@ -1,0 +1,43 @@
+"""Smooth polylines from jagged ones."""
+
+import numpy as np
+
+from gpu_roads.network.geometry import norm
+from gpu_roads.network.graph import Graph
+from gpu_roads.network.lines import Floats
+
+
+def neighbour_means(graph: Graph, values: Floats) -> Floats:
+    """The mean of each vertex's neighbours' `values`."""
+    own, other = graph.edges.ravel(), graph.edges[:, ::-1].ravel()
+    return np.bincount(own, values[other], len(values)) / np.maximum(graph.degree, 1)
+
+
+def smooth(graph: Graph, passes: int) -> Graph:
+    """Taubin's filter, which does not shrink bends. Ends, junctions and the mark `corner` stay put."""
+    free = graph.degree == 2
+    if "corner" in graph.marks:
+        free &= graph.marks["corner"] == 0
+    own, other = graph.edges.ravel(), graph.edges[:, ::-1].ravel()
+    # Nearer neighbours weigh more, so that a vertex moves across its line and not along it.
+    weight = 1 / (norm(graph.xy.take(own, axis=0) - graph.xy.take(other, axis=0)) + 0.5)
+    weight *= free[own] / np.bincount(own, weight, len(free))[own]
+    axes = [graph.xy[:, 0].copy(), graph.xy[:, 1].copy()]
+    for rate in (0.5, 0.5, -0.6) * passes:
+        for axis in axes:
+            axis += rate * (np.bincount(own, weight * axis[other], len(free)) - axis * free)
+    return graph.moved(np.column_stack(axes))
+
+
+def simplify(graph: Graph, tolerance: float) -> Graph:
+    chains = graph.chains
+    kept = chains.corners(tolerance)
+    if "corner" in graph.marks:
+        kept |= graph.marks["corner"][chains.vertices] > 0
+    # Rings, and two branches between the same nodes, need vertices of their own to stay apart.
+    pair = np.minimum(*chains.ends.T) * len(graph.xy) + np.maximum(*chains.ends.T)
+    _, index, count = np.unique(pair, return_inverse=True, return_counts=True)
+    frail = (count[index] > 1) | (chains.ends[:, 0] == chains.ends[:, 1])
+    for third in (1, 2):
+        kept[(chains.offsets[:-1] + third * np.diff(chains.offsets) // 3)[frail]] = True
+    return graph.through(chains, kept)

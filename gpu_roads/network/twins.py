@@ -1,0 +1,62 @@
+"""Making one road of two lines that run side by side: from overlapping boxes, channels or scenes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpu_roads.network.chains import pair_straightest
+from gpu_roads.network.geometry import cross, dot, foot_fraction, least_in_group, near_pairs, norm, unit
+from gpu_roads.network.graph import Graph
+
+
+def remove_twins(graph: Graph, distance: float, max_angle: float, *, agree: bool = False) -> Graph:
+    """Drop each stretch that has a better line within `distance` and `max_angle` degrees.
+
+    What led into the dropped stretch is joined to the one that stays. With a mark `source`, only
+    lines of different sources are twins. With `agree`, the survivor gains the other's confidence.
+    """
+    step = 2 * distance
+    graph = graph.densified(step)
+    chains = graph.chained(pair_straightest(graph.xy, graph.edges, graph.degree, 60.0))
+    rank = np.empty(len(chains), np.int64)
+    rank[np.argsort(chains.mean(graph.confidence) * np.sqrt(chains.lengths), kind="stable")] = np.arange(len(chains))
+    rank = rank[chains.of_edge]
+    first, second = near_pairs(graph.middles, float(np.hypot(distance, step / 2)))
+    source = graph.marks["source"][graph.edges[:, 0]] if "source" in graph.marks else rank
+    differ = source[first] != source[second]
+    first, second = first[differ], second[differ]
+    loser = np.where(rank[first] < rank[second], first, second)
+    winner = first + second - loser
+
+    heading = unit(graph.vectors)
+    fraction = foot_fraction(graph.middles[loser], graph.segments[winner])
+    apart = np.abs(cross(graph.middles[loser] - graph.middles[winner], heading[winner]))
+    # The slack closes the wedge on the outside of a bend, but must not eat on past a line's end.
+    slack = np.where(graph.degree[graph.edges[winner]] > 1, 0.25, 0.0)
+    twins = (fraction >= -slack[:, 0]) & (fraction <= 1 + slack[:, 1]) & (apart <= distance)
+    twins &= np.abs(dot(heading[loser], heading[winner])) >= np.cos(np.radians(max_angle))
+    loser, winner, apart = loser[twins], winner[twins], apart[twins]
+    dropped = np.zeros(len(graph), bool)
+    dropped[loser] = True
+    # Of three in a row, the third stays if only the second covered it.
+    stays = ~dropped[winner]
+    nearest = least_in_group(loser[stays], apart[stays])
+    loser, winner = loser[stays][nearest], winner[stays][nearest]
+    dropped[:] = False
+    dropped[loser] = True
+
+    if agree:
+        other = np.zeros(len(graph), np.float32)
+        np.maximum.at(other, winner, graph.confidence[loser])
+        graph = replace(graph, confidence=1 - (1 - graph.confidence) * (1 - other))
+    is_used = np.bincount(graph.edges[~dropped].ravel(), minlength=len(graph.xy)) > 0
+    vertex, cover = graph.edges[loser].ravel(), graph.edges[np.repeat(winner, 2)]
+    reach = norm(graph.xy[cover] - graph.xy[vertex, None])
+    target = cover[np.arange(len(cover)), reach.argmin(axis=1)]
+    joins = np.flatnonzero(is_used[vertex])
+    joins = joins[least_in_group(vertex[joins], reach.min(axis=1)[joins])]
+    weights = np.ones(len(graph.xy))
+    weights[vertex[joins]] = 1e-6
+    kept = np.flatnonzero(~dropped)
+    graph = replace(graph, edges=graph.edges[kept], width=graph.width[kept], confidence=graph.confidence[kept])
+    return graph.merge(vertex[joins], target[joins], weights).tidied()

@@ -1,0 +1,1 @@
+"""Vector files, previews, stage rasters and reports."""

@@ -1,0 +1,99 @@
+"""An evaluation as one HTML page that needs nothing else."""
+
+import base64
+import html
+import io
+import json
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpu_roads.evaluation.inputs import Comparison
+from gpu_roads.evaluation.matching import capsule_intervals
+from gpu_roads.evaluation.scores import Evaluation
+from gpu_roads.evaluation.stretches import Stretches, cut, feature_graph
+from gpu_roads.files import staged
+from gpu_roads.network.lines import Floats
+from gpu_roads.output.preview import picture
+from gpu_roads.scene.scene import Scene
+
+_MAX_LABEL = 300
+
+
+def _packed(values: Any, dtype: str) -> str:
+    return base64.b64encode(np.asarray(values).astype(dtype).tobytes()).decode()
+
+
+def _backdrop(scene: Scene, comparison: Comparison, shift: Floats, longest: int) -> dict[str, Any]:
+    image, resolution = picture(scene, min(longest, max(scene.shape)))
+    corners = np.array([(0, 0), (image.width, 0), (0, image.height)]) * resolution
+    origin, right, down = comparison.frame.into(scene.to_world(corners), scene.georef.crs) + shift
+    stream = io.BytesIO()
+    image.save(stream, "JPEG", quality=82)
+    return {
+        "url": "data:image/jpeg;base64," + base64.b64encode(stream.getvalue()).decode(),
+        "matrix": [*((right - origin) / image.width), *((down - origin) / image.height), *origin],
+    }
+
+
+def _map_data(comparisons: Sequence[Comparison], scenes: Sequence[Scene | None], buffer: float) -> dict[str, Any]:
+    """Several comparisons lie side by side, each in a cell of a grid."""
+    extents = [
+        np.vstack([one.roads.xy, one.reference.xy]) if len(one.roads.xy) + len(one.reference.xy) else np.zeros((1, 2))
+        for one in comparisons
+    ]
+    cell, across = 1.3 * max(float(np.ptp(xy, axis=0).max()) for xy in extents), math.ceil(math.sqrt(len(comparisons)))
+    xy, counts, kinds, features, labels, images = [], [], [], [], list[str](), []
+    for number, (one, scene, extent) in enumerate(zip(comparisons, scenes, extents, strict=True)):
+        shift = np.array([number % across, -(number // across)]) * cell - (extent.min(axis=0) + extent.max(axis=0)) / 2
+        graphs = [feature_graph(side.lines, one.area) for side in (one.roads, one.reference)]
+        for side, own, other, unmatched in ((one.roads, *graphs, 1), (one.reference, *graphs[::-1], 2)):
+            graph, matched = cut(own, capsule_intervals(own, other, buffer))
+            graph, kind = (
+                (graph, np.where(matched, 0, 1))
+                if unmatched == 1
+                else (graph.keep(~matched), np.full((~matched).sum(), 2))
+            )
+            found = Stretches.of(graph, kind)
+            xy.append(found.chains.xy + shift)
+            counts.append(np.diff(found.chains.offsets))
+            kinds.append(found.kind)
+            used, index = np.unique(found.feature, return_inverse=True)
+            features.append(index + len(labels))
+            labels += [
+                ", ".join(f"{key}: {column[row]}" for key, column in side.columns.items() if column[row] is not None)[
+                    :_MAX_LABEL
+                ]
+                for row in used
+            ]
+        if scene is not None:
+            images.append(_backdrop(scene, one, shift, 4096 // across))
+    arrays = {"xy": (xy, "<f4"), "counts": (counts, "<u4"), "kinds": (kinds, "u1"), "features": (features, "<u4")}
+    return {name: _packed(np.concatenate(parts), dtype) for name, (parts, dtype) in arrays.items()} | {
+        "labels": labels,
+        "images": images,
+    }
+
+
+def write_report(
+    target: Path, title: str, scores: Evaluation, comparisons: Sequence[Comparison], scenes: Sequence[Scene | None]
+) -> None:
+    fields = {
+        "title": html.escape(title),
+        "rows": "".join(
+            f"<tr><th>{html.escape(name)}</th><td>{html.escape(value)}</td></tr>" for name, value in scores.rows()
+        ),
+        # With no "<" in it, no name or attribute can end the script.
+        "data": json.dumps(_map_data(comparisons, scenes, scores.buffer_m), separators=(",", ":")).replace(
+            "<", "\\u003c"
+        ),
+    }
+    page = re.sub(
+        r"\{\{(\w+)\}\}", lambda found: fields[found[1]], Path(__file__).with_name("report.html").read_text("utf-8")
+    )
+    with staged(target) as file:
+        file.write_text(page, "utf-8", errors="replace")
