@@ -1,0 +1,114 @@
+"""What a method is: two steps and a halo, and then its way to a network."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_roads.backend import Array, Backend
+from gpu_roads.config import Options, Params
+from gpu_roads.errors import InputError
+from gpu_roads.network import forming
+from gpu_roads.network.forming import NetworkParams
+from gpu_roads.network.graph import Graph
+from gpu_roads.network.lines import Floats, Lines
+from gpu_roads.scene.grid import Box, Grid, Patch
+from gpu_roads.scene.sample import Sample
+from gpu_roads.scene.scene import Scene
+
+P = TypeVar("P", bound=Params)
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """A patch on the device. `core` is the part that it answers for; the rest is halo."""
+
+    backend: Backend
+    host: Patch
+    pixels: Array
+    valid: Array
+    core: Box
+    stages: dict[str, NDArray[Any]] | None = None
+
+    @classmethod
+    def of(cls, backend: Backend, patch: Patch, core: Box | None = None, *, debug: bool = False) -> "Tile":
+        pixels, valid = backend.upload(patch.pixels), backend.upload(patch.valid)
+        return cls(backend, patch, pixels, valid, core or patch.box, {} if debug else None)
+
+    @property
+    def box(self) -> Box:
+        return self.host.box
+
+    @property
+    def origin(self) -> NDArray[np.int64]:
+        return np.array(self.box[:2])
+
+    def places(self, pixels: NDArray[Any]) -> NDArray[np.int64]:
+        """The (x, y) in the scene of flat indices into the tile."""
+        rows, cols = np.divmod(pixels, self.box.shape[1])
+        return np.column_stack([cols + self.box.left, rows + self.box.top])
+
+    def show(self, name: str, image: Array) -> None:
+        """Keep a stage for `--debug-dir`."""
+        if self.stages is not None:
+            host = image if isinstance(image, np.ndarray) else self.backend.download(image)
+            self.stages[name] = host[self.core.inside(self.box)].copy()
+
+    def show_lines(self, name: str, lines: Floats) -> None:
+        """The same for polylines (n, vertices, 2) in the scene's working pixels."""
+        if self.stages is not None:
+            from PIL import Image, ImageDraw
+
+            picture = Image.new("L", self.box.shape[::-1])
+            pen = ImageDraw.Draw(picture)
+            for line in np.floor(lines - self.origin):
+                pen.line(line.ravel().tolist(), fill=255)
+            self.show(name, np.asarray(picture))
+
+
+class Method(ABC, Generic[P]):
+    """An instance serves one scene, and travels to the workers with what `fit` has learned."""
+
+    name: ClassVar[str]
+    params_class: ClassVar[type[Params]]
+    # Where they differ from the defaults of `NetworkParams`, and for radar from those of `params_class`.
+    network_defaults: ClassVar[dict[str, Any]] = {}
+    radar_defaults: ClassVar[dict[str, Any]] = {}
+    # Which of the options model, seeds and context it reads.
+    reads: ClassVar[tuple[str, ...]] = ()
+
+    grid: Grid
+    halo: int  # pixels that `detect` needs around a core
+    margin = 0  # of those, how many it wants beyond the scene's border
+    align = 1  # a tile's box starts and ends on multiples of this
+
+    def __init__(self, scene: Scene, params: P, network: NetworkParams, options: Options) -> None:
+        self.scene, self.params, self.network, self.options = scene, params, network, options
+        self.prepare()
+
+    @abstractmethod
+    def prepare(self) -> None:
+        """Set `grid` and `halo`, and refuse what cannot work, without reading pixels."""
+
+    @abstractmethod
+    def fit(self, sample: Sample, backend: Backend) -> None:
+        """Learn what is scene-wide. The sample holds valid pixels."""
+
+    @abstractmethod
+    def detect(self, tile: Tile) -> Lines:
+        """The lines of the tile's core, in metres of the scene's frame."""
+
+    def connect(self, graph: Graph) -> Graph:
+        """Join all tiles' lines. Cleaning follows."""
+        return forming.connect(graph, self.network)
+
+    def pixels(self, key: str, metres: float, low: float, high: float) -> float:
+        """A parameter in working pixels: at least `low`, and refused above `high`."""
+        if metres / self.grid.resolution > high:
+            raise InputError(
+                f"{self.scene.name}: {self.name}.{key} needs {metres / self.grid.resolution:.0f} pixels of "
+                f"{self.grid.resolution:.3g} m, over the limit of {high:g}; lower it, or raise {self.name}.resolution_m"
+            )
+        return max(metres / self.grid.resolution, low)

@@ -1,0 +1,1 @@
+"""Making the learned detector's model. Needs the `train` extra."""

@@ -1,0 +1,86 @@
+"""One training run: from labelled scenes, through checkpoints, to a model file."""
+
+import hashlib
+import pickle
+import time
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from gpu_roads.errors import InputError
+from gpu_roads.files import staged
+from gpu_roads.training.augment import draw_batch
+from gpu_roads.training.examples import Examples
+from gpu_roads.training.network import RoadNet
+from gpu_roads.training.optimise import Trainer
+from gpu_roads.training.pairs import Pair
+
+CHECKPOINT_VERSION = 1
+_SAVE_EVERY_S = 60.0
+_CALIBRATION_BATCHES = 64
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that decides the result, but for the data."""
+
+    steps: int
+    batch_size: int
+    rate: float
+    seed: int
+    shares: tuple[float, ...] | None
+    start: str | None  # SHA-256 of the model that is fine-tuned
+
+
+def checkpoint_path(output: Path) -> Path:
+    return output.with_name(output.name + ".checkpoint")
+
+
+def fit_network(
+    net: RoadNet,
+    sets: list[list[Pair]],
+    recipe: Recipe,
+    checkpoint: Path,
+    *,
+    device: str,
+    scene_options: dict[str, Any],
+    on_step: Callable[[int, float], None],
+) -> list[NDArray[Any]]:
+    """Train `net` in place, going on from `checkpoint` where that exists. Returns typical batches of its input."""
+    names = repr([[pair.image.name for pair in pairs] for pairs in sets])
+    identity = asdict(recipe) | {"scenes": hashlib.sha256(names.encode()).hexdigest()}
+    trainer = Trainer(
+        net, steps=recipe.steps, batch_size=recipe.batch_size, rate=recipe.rate, seed=recipe.seed, device=device
+    )
+    if checkpoint.exists():
+        trainer.restore(_read_checkpoint(checkpoint, identity, device))
+    examples = [Examples(pairs, scene_options) for pairs in sets]
+    # By default a small set weighs more than its size, so that a large one does not drown it.
+    shares = recipe.shares or [sum(piece.area for piece in one.pieces) ** 0.5 for one in examples]
+    saved = time.monotonic()
+    for loss in trainer.run(examples, shares):
+        if trainer.step == recipe.steps or time.monotonic() - saved > _SAVE_EVERY_S:
+            with staged(checkpoint) as path:
+                torch.save({"version": CHECKPOINT_VERSION, "identity": identity, "trainer": trainer.state()}, path)
+            saved = time.monotonic()
+        on_step(trainer.step, loss)
+    rng = np.random.default_rng(recipe.seed)
+    return [draw_batch(examples, shares, 2, rng, repaint=True).image.numpy() for _ in range(_CALIBRATION_BATCHES)]
+
+
+def _read_checkpoint(path: Path, identity: dict[str, Any], device: str) -> dict[str, object]:
+    try:
+        stored = torch.load(path, map_location=device, weights_only=True)
+        version, theirs, state = stored["version"], stored["identity"], dict(stored["trainer"])
+    except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, TypeError, IndexError):
+        raise InputError(f"{path}: is no training checkpoint; delete it to start afresh") from None
+    if version > CHECKPOINT_VERSION:
+        raise InputError(f"{path}: was written by a newer gpu-roads; upgrade, or delete it to start afresh")
+    if changed := [key for key in identity if theirs.get(key) != identity[key]]:
+        raise InputError(f"{path}: is from a run with other {', '.join(changed)}; repeat that command, or delete it")
+    return state
