@@ -1,0 +1,1 @@
+"""The project's measurements. Run each as `python -m bench.NAME`."""

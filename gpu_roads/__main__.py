@@ -1,0 +1,3 @@
+from gpu_roads.cli import main
+
+main()

@@ -1,0 +1,41 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from gpu_roads import api
+from gpu_roads.cli import options as o
+from gpu_roads.cli import process
+from gpu_roads.cli.console import print_json, print_table
+
+
+def changes(
+    roads: Annotated[str, Argument(metavar="ROADS", help="The roads as they are now.")],
+    old_map: Annotated[str, Argument(metavar="OLD_MAP", help="The map to check; its CRS and attributes are kept.")],
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="FILE", help=".gpkg, .geojson, .fgb, .shp or .parquet")
+    ] = Path("changes.gpkg"),
+    buffer: o.Buffer = 5.0,
+    moved: Annotated[float, Option(metavar="METRES", help="A road that lies up to this far off has moved.")] = 25.0,
+    max_shift: Annotated[
+        float, Option(metavar="METRES", help="The largest constant shift to look for; 0 for none.")
+    ] = 30.0,
+    aoi: o.Ground = None,
+    crs: o.Crs = None,
+    overwrite: o.Overwrite = False,
+    quiet: o.Quiet = False,
+    json: o.Json = False,
+) -> None:
+    """Mark roads as new, missing, moved or unchanged against an old map."""
+    from gpu_roads.output.formats import TABLE_SUFFIXES, check_output
+
+    process.import_pyogrio_alone()
+    files = [part for name in (roads, old_map) for part in (name, name.rpartition(":")[0])]
+    check_output(output, overwrite=overwrite, inputs=[*files, aoi], suffixes=TABLE_SUFFIXES)
+    found = api.changes(roads, old_map, buffer=buffer, moved=moved, max_shift=max_shift, aoi=aoi, crs=crs)
+    found.write(output, overwrite=overwrite)
+    if json:
+        print_json({"output": str(output), **found.to_dict()})
+    elif not quiet:
+        shift = "{:+.1f} m east, {:+.1f} m north of the old map; not counted as change".format(*found.shift_m)
+        print_table([*((kind, f"{km:.2f} km") for kind, km in found.km.items()), ("shift", shift)])

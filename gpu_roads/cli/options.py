@@ -1,0 +1,50 @@
+"""The options that several commands share."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+Output = Annotated[
+    Path, Option("--output", "-o", metavar="FILE", help=".gpkg, .geojson, .fgb, .shp, .parquet or .graphml")
+]
+MethodName = Annotated[
+    str | None, Option(metavar="NAME", help="auto (default), learned, spectral, footprint, ridge, intermap or tum")
+]
+Config = Annotated[str | None, Option(metavar="PRESET_OR_FILE", help="A TOML configuration.")]
+Set = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Set one parameter; may be repeated.")]
+Sensor = Annotated[str | None, Option(metavar="optical|sar", help="By default from the metadata.")]
+Bands = Annotated[str | None, Option(metavar="ROLES", help="Such as red=3,green=2,blue=1,nir=4.")]
+Gsd = Annotated[float | None, Option(metavar="METRES", help="The pixel size, where the file has none or a wrong one.")]
+Nodata = Annotated[float | None, Option(metavar="VALUE", help="The value that marks no data.")]
+Aoi = Annotated[str | None, Option(metavar="FILE", help="Polygons that limit the result.")]
+Seeds = Annotated[str | None, Option(metavar="FILE", help="Points or short lines on roads, for footprint.")]
+Context = Annotated[
+    str | None, Option(metavar="FILE|auto", help="Urban, open and forest regions, for ridge, intermap and tum.")
+]
+Device = Annotated[str | None, Option(metavar="auto|cpu|cuda", help="By default a working GPU, else the CPU.")]
+Workers = Annotated[int | None, Option(metavar="N", help="Cores or GPUs to use; by default all.")]
+TileSize = Annotated[int | None, Option(metavar="PIXELS", help="A tile's side; memory follows it.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
+Preview = Annotated[Path | None, Option(metavar="FILE.png", help="Draw the roads over the image.")]
+DebugDir = Annotated[Path | None, Option(metavar="DIR", help="Write each stage as a GeoTIFF.")]
+Profile = Annotated[bool, Option("--profile", help="Report the seconds of each stage and kernel.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing outputs.")]
+Quiet = Annotated[bool, Option("--quiet", "-q", help="Print only warnings and errors.")]
+Json = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]
+Buffer = Annotated[float, Option(metavar="METRES", help="Lines this near each other match.")]
+Ground = Annotated[
+    str | None, Option("--aoi", metavar="FILE", help="Judge only inside these polygons, or this scene's valid area.")
+]
+Crs = Annotated[
+    str | None, Option("--crs", metavar="CRS", help="That of files which have none; `metres` for plain coordinates.")
+]
+
+
+def configuration(arguments: Mapping[str, Any]) -> tuple[str | None, dict[str, Any], dict[str, Any]]:
+    """A command's `--config`, its `--set` values, and its options that a configuration can hold too."""
+    from gpu_roads.config import Options, parse_assignments
+
+    options = {name: value for name, value in arguments.items() if name in Options.model_fields}
+    return arguments.get("config"), parse_assignments(arguments.get("assignments") or ()), options

@@ -1,0 +1,1 @@
+"""The demo's town, the doctor's checks and the benchmark."""

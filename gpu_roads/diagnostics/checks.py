@@ -1,0 +1,162 @@
+"""Every kernel on a small drawn road, whose right answers are known."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_roads.backend import Array, Backend
+from gpu_roads.ops import channels, footprint, kmeans, radar, radon, skeleton, steger, texture
+
+ROAD_WIDTH = 7
+
+
+class Answer(NamedTuple):
+    """`arrays` must equal the CPU's; `is_right` compares with the drawing."""
+
+    arrays: tuple[NDArray[Any], ...]
+    is_right: bool
+
+
+class Drawing:
+    """A bright, noisy road through the middle of a dark image, sloping by 0.25."""
+
+    def __init__(self, backend: Backend, shape: tuple[int, int] = (70, 83), seed: int = 0) -> None:
+        self.backend, self.shape = backend, shape
+        y, x = np.indices(shape)
+        self.middle = np.array([[shape[1] // 2, shape[0] // 2]])
+        self.distance = np.abs(y - shape[0] // 2 - 0.25 * (x - shape[1] // 2)) / np.hypot(1, 0.25)
+        self.road = self.distance < ROAD_WIDTH / 2
+        self.bands = (70 + 100 * self.road + np.random.default_rng(seed).integers(-9, 10, (3, *shape))).astype(np.uint8)
+
+    @cached_property
+    def valid(self) -> Array:
+        return self.backend.upload(np.ones(self.shape, np.uint8))
+
+    @cached_property
+    def grey(self) -> Array:
+        return self.backend.upload(self.bands[0])
+
+    @cached_property
+    def mask(self) -> Array:
+        return self.backend.upload(self.road.astype(np.uint8))
+
+    def host(self, *arrays: Array) -> tuple[NDArray[Any], ...]:
+        return tuple(self.backend.download(array) for array in arrays)
+
+
+def _channels(d: Drawing) -> Answer:
+    pixels, weights = d.backend.upload(d.bands.astype(np.uint16)), np.array([0.5, 0.25, 0.25, 1.0])
+    mixed, grey = d.host(
+        channels.mix_bands(d.backend, pixels, d.valid, weights[None]),
+        channels.grey_levels(d.backend, pixels, d.valid, weights),
+    )
+    wanted = np.tensordot(weights[:3], d.bands, 1) + 1
+    return Answer((mixed, grey), np.array_equal(mixed[0], wanted) and np.array_equal(grey, np.floor(wanted + 0.5)))
+
+
+def _kmeans(d: Drawing) -> Answer:
+    points = (d.bands.reshape(3, -1) - 120.0) / 50
+    centres = kmeans.fit_kmeans(d.backend, points, np.array([[-0.2] * 3, [0.3] * 3]))
+    planes = kmeans.cluster_planes(centres, np.column_stack([np.eye(3) / 50, np.full(3, -2.4)]))
+    (labels,) = d.host(kmeans.assign_clusters(d.backend, d.backend.upload(d.bands), d.valid, planes, np.arange(3)))
+    return Answer((centres, labels), np.array_equal(labels, d.road) and np.allclose(centres.T, (-1, 1), atol=0.05))
+
+
+def _texture(d: Drawing) -> Answer:
+    refined, shape = d.host(
+        *texture.angular_texture(d.backend, d.mask, texture.Windows(3, 14), texture.Membership(), describe=True)
+    )
+    x, y = d.middle[0]
+    return Answer((refined, shape), bool(refined[y, x] and shape[texture.DESCRIPTORS.index("direction"), y, x] == 1))
+
+
+def _radon(d: Drawing) -> Answer:
+    x, y = d.middle[0]
+    found = radon.radon_lines(d.backend, d.mask, np.array([(x - 16, y - 16, 1), (-9, y - 30, 1)]), radon.Radon(32, 60))
+    is_one = np.count_nonzero(found.box == 0) == 1
+    return Answer(
+        found,
+        bool(
+            is_one
+            and abs(found.width[0] - ROAD_WIDTH) < 0.3
+            and np.allclose(found.ends[0].mean(axis=0), (16, 16.4), atol=0.3)
+        ),
+    )
+
+
+def _skeleton(d: Drawing) -> Answer:
+    cells = skeleton.hysteresis(d.backend, skeleton.close_pinholes(d.backend, d.grey), 120, 177, 12)
+    thinned = skeleton.thin(d.backend, cells, 20)
+    edges = skeleton.trace(d.backend, thinned, d.grey, (3, 5), (0, 0, *d.shape[::-1]), 4)
+    sections = skeleton.cross_sections(d.backend, d.grey, edges.pixels, 20)
+    on_middle = len(edges.ends) > 5 and np.median(d.distance.ravel()[edges.pixels]) < 0.8
+    return Answer(
+        (*d.host(cells, thinned), *edges, sections),
+        bool(on_middle and abs(np.median(sections[:, 2]) - ROAD_WIDTH) < 1.2),
+    )
+
+
+def _steger(d: Drawing) -> Answer:
+    scales = [steger.Scale(ROAD_WIDTH), steger.Scale(4, bright=False)]
+    levels, points = steger.line_points(d.backend, d.grey, d.valid, scales, roundness=1.0)
+    arrays = d.host(levels, points)
+    pixels = np.flatnonzero(arrays[0] > 60)
+    profiles = steger.line_profiles(d.backend, d.grey, points, pixels, scales)
+    on_middle = len(pixels) > 10 and np.median(d.distance.ravel()[pixels]) < 0.6
+    return Answer((*arrays, *profiles), bool(on_middle and abs(np.median(profiles.width) - ROAD_WIDTH) < 0.7))
+
+
+def _radar(d: Drawing) -> Answer:
+    (smooth,) = d.host(radar.despeckle(d.backend, d.backend.upload(d.bands[0].astype(np.float32)), d.valid, 2, 0.01))
+    scores = radar.road_scores(
+        d.backend, d.grey, np.vstack([d.middle, [(0, 0)]]), radar.RoadOperator(4, 2, 3, 12), bright=True
+    )
+    ground = d.distance > ROAD_WIDTH
+    return Answer(
+        (smooth, scores),
+        bool(smooth[ground].std() < 0.5 * d.bands[0][ground].std() and scores[0] > 8 and scores[1] < 1),
+    )
+
+
+def _footprint(d: Drawing) -> Answer:
+    wheel, hubs = footprint.Wheel(), np.vstack([d.middle, np.indices((4, 3)).reshape(2, -1).T * 17])
+    measures, radii = footprint.spoke_wheels(d.backend, d.grey, d.valid, hubs, wheel, toes=True, box_below=1e6)
+    owners = d.backend.xp.full(d.shape, footprint.UNCOVERED, np.int32)
+    footprint.cover_ground(d.backend, owners, hubs, np.arange(len(hubs)), radii, wheel)
+    arrays = (measures.view(np.float32), *d.host(radii, owners))
+    return Answer(
+        arrays,
+        bool(
+            measures["toes"][0] == 2
+            and abs(measures["chord"][0] - ROAD_WIDTH) < 1
+            and d.road[arrays[2] == 0].mean() > 0.8
+        ),
+    )
+
+
+def _morphology(d: Drawing) -> Answer:
+    backend = d.backend
+    labels, count = backend.label(d.mask == 0)
+    inner, nearest, labels = d.host(backend.erode(d.mask > 0), backend.nearest(d.mask > 0), labels)
+    squares = ((nearest - np.indices(d.shape)) ** 2).sum(axis=0)  # equally near pixels may differ
+    return Answer(
+        (inner, squares, labels > 0), bool(count == 2 and 0 < inner.sum() < d.road.sum() and d.road[*nearest].all())
+    )
+
+
+CHECKS: dict[str, Callable[[Drawing], Answer]] = {
+    check.__name__[1:]: check
+    for check in (_channels, _kmeans, _texture, _radon, _skeleton, _steger, _radar, _footprint, _morphology)
+}
+
+
+def agree(answer: Answer, reference: Answer) -> bool:
+    """Whole numbers exactly. Floats nearly, as CuPy flushes the tiniest to zero; NaN equals nothing."""
+    return all(
+        a.shape == b.shape
+        and (np.allclose(a, b, rtol=1e-5, atol=1e-5) if a.dtype.kind == "f" else np.array_equal(a, b))
+        for a, b in zip(answer.arrays, reference.arrays, strict=True)
+    )

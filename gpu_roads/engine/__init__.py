@@ -1,0 +1,1 @@
+"""Running methods over tiles, workers and archives."""

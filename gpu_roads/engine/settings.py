@@ -1,0 +1,180 @@
+"""A run's settings, from a configuration, `--set` and options, each over the one before."""
+
+import logging
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from gpu_roads.config import (
+    CONFIG_VERSION,
+    PATH_KEYS,
+    RUN_KEYS,
+    Options,
+    Params,
+    hint,
+    load_config,
+    normal_keys,
+    validate,
+)
+from gpu_roads.errors import InputError, redact
+from gpu_roads.methods import METHODS, method_class
+from gpu_roads.methods.base import Method
+from gpu_roads.network.forming import NetworkParams
+from gpu_roads.scene.overlay import limit_to_aoi
+from gpu_roads.scene.scene import Scene, open_scene
+
+SECTIONS = ("network", *METHODS)
+# The shipped model is trained on pixels up to this size.
+LEARNED_UP_TO_M = 2.6
+_METHOD_FILES = ("model", "seeds", "context")
+
+logger = logging.getLogger(__name__)
+
+
+def section_class(name: str) -> type[Params]:
+    return NetworkParams if name == "network" else method_class(name).params_class
+
+
+@dataclass(frozen=True)
+class Settings:
+    options: Options
+    sections: dict[str, dict[str, Any]]
+
+    @classmethod
+    def of(
+        cls,
+        config: str | os.PathLike[str] | Mapping[str, Any] | None,
+        overrides: Mapping[str, Any] | None,
+        options: Mapping[str, Any],
+    ) -> "Settings":
+        """An option of None is one not given."""
+        values: dict[str, Any] = {}
+        if config is not None:
+            values = normal_keys(config) if isinstance(config, Mapping) else load_config(config)
+            values.pop("version", None)
+            cls._checked(values, "config" if isinstance(config, Mapping) else os.fspath(config))
+        given = {key: value for key, value in options.items() if value is not None}
+        validate(Options, given, "option")
+        overrides = normal_keys(overrides or {})
+        method = str(given.get("method") or overrides.get("method") or values.get("method") or "auto").strip().lower()
+        for key, value in overrides.items():
+            for path in _places_of(key, method):
+                _assign(values, path, value)
+        return cls._checked(values | given, "--set" if overrides else "option")
+
+    @classmethod
+    def _checked(cls, values: dict[str, Any], origin: str) -> "Settings":
+        for key, value in values.items():
+            if key not in SECTIONS and key not in Options.model_fields:
+                raise InputError(f"{origin}: unknown key {key}; {hint(key, _all_keys())}")
+            if key in SECTIONS:
+                if not isinstance(value, Mapping):
+                    raise InputError(f"{origin}: {key} is a section; write [{key}] above its keys, or {key}.KEY=VALUE")
+                validate(section_class(key), value, origin, f"{key}.")
+        top = {key: value for key, value in values.items() if key not in SECTIONS}
+        method = top["method"] = str(top.get("method", "auto")).strip().lower()
+        if method not in ("auto", *METHODS):
+            raise InputError(
+                f"{origin}: there is no method {method}; {hint(method, {'auto', *METHODS} - {'vectorize'})}"
+            )
+        options = validate(Options, top, origin)
+        for key in _METHOD_FILES:
+            if getattr(options, key) is not None and method != "auto" and key not in method_class(method).reads:
+                readers = [name for name in METHODS if key in method_class(name).reads]
+                raise InputError(
+                    f"{getattr(options, key)}: the method {method} reads no {key}; use --method {' or '.join(readers)}"
+                )
+        return cls(options, {key: dict(value) for key, value in values.items() if key in SECTIONS})
+
+    def stated_sections(self) -> dict[str, Any]:
+        """The parameters that the user set, each in its own type."""
+        return {
+            name: section_class(name).model_validate(values).model_dump(exclude_unset=True)
+            for name, values in self.sections.items()
+        }
+
+    def with_absolute_paths(self) -> "Settings":
+        """For workers, whose working directory may be another."""
+        paths = {
+            key: os.path.abspath(path)
+            for key in PATH_KEYS
+            if (path := getattr(self.options, key)) and os.path.exists(path)
+        }
+        return Settings(self.options.model_copy(update=paths), self.sections)
+
+    def open(self, source: str | os.PathLike[str], name: str | None = None) -> Scene:
+        options = self.options
+        scene = open_scene(
+            source, name=name, bands=options.bands, gsd=options.gsd, nodata=options.nodata, sensor=options.sensor,
+            radar_scale=options.radar_scale, imagery=options.method != "vectorize",
+        )  # fmt: skip
+        return scene if options.aoi is None else limit_to_aoi(scene, options.aoi)
+
+    def choose_method(self, scene: Scene) -> tuple[str, str | None]:
+        """The method's name and, if `auto` chose it, why."""
+        options = self.options
+        if options.method != "auto":
+            return options.method, None
+        for key, name in zip(_METHOD_FILES, ("learned", "footprint", "tum"), strict=True):
+            if getattr(options, key) is not None:
+                return name, f"it reads the {key} given"
+        if scene.sensor == "sar":
+            return "tum", "this is a radar scene"
+        if scene.gsd > LEARNED_UP_TO_M:
+            return "tum", f"{scene.gsd:.3g} m pixels are too coarse for the learned detector"
+        return "learned", f"this is an optical scene of {scene.gsd:.2g} m"
+
+    def method_for(self, scene: Scene) -> Method[Any]:
+        scene.require_road_scale()
+        name, reason = self.choose_method(scene)
+        if reason is not None:
+            logger.info("%s: method %s, as %s", scene.name, name, reason)
+        kind = method_class(name)
+        own = (kind.radar_defaults if scene.sensor == "sar" else {}) | self.sections.get(name, {})
+        network = validate(
+            NetworkParams, kind.network_defaults | self.sections.get("network", {}), "configuration", "network."
+        )
+        return kind(scene, validate(kind.params_class, own, "configuration", f"{name}."), network, self.options)
+
+
+def recorded(method: Method[Any]) -> dict[str, Any]:
+    """All that decided a result, in the form of a configuration file."""
+    options = method.options.model_dump(exclude=set(RUN_KEYS), exclude_none=True)
+    options = {
+        key: redact(value) if isinstance(value, str) else value for key, value in options.items() if value == value
+    }
+    sections = {method.name: method.params.model_dump(exclude_none=True), "network": method.network.model_dump()}
+    return {"version": CONFIG_VERSION, **options, "method": method.name, **sections}
+
+
+def _all_keys() -> list[str]:
+    return [
+        *Options.model_fields,
+        *SECTIONS,
+        *(f"{name}.{key}" for name in SECTIONS for key in section_class(name).model_fields),
+    ]
+
+
+def _places_of(key: str, method: str) -> list[list[str]]:
+    """Where a `--set` key goes. A bare parameter goes to the method, or with `auto` to all that have it."""
+    if "." in key or key in Options.model_fields or key in SECTIONS:
+        return [key.split(".")]
+    for names in (METHODS if method not in METHODS else [method], ["network"]):
+        if owners := [name for name in names if key in section_class(name).model_fields]:
+            return [[name, key] for name in owners]
+    known = {*Options.model_fields, *NetworkParams.model_fields}
+    known.update(
+        field for name in (METHODS if method not in METHODS else [method]) for field in section_class(name).model_fields
+    )
+    raise InputError(
+        f"--set: unknown key {key}{'' if method == 'auto' else f' for the method {method}'}; {hint(key, known)}"
+    )
+
+
+def _assign(values: dict[str, Any], path: list[str], value: Any) -> None:
+    for key in path[:-1]:
+        values[key] = dict(values[key]) if isinstance(values.get(key), Mapping) else {}
+        values = values[key]
+    known = values.get(path[-1])
+    values[path[-1]] = {**known, **value} if isinstance(known, Mapping) and isinstance(value, Mapping) else value

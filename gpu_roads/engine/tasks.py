@@ -1,0 +1,104 @@
+"""What a worker does: fit a method, or run it on one tile. Tasks carry paths, never open files."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from numpy.typing import NDArray
+
+from gpu_roads import timing
+from gpu_roads.backend import Backend, get_backend
+from gpu_roads.errors import RunError
+from gpu_roads.methods.base import Method, Tile
+from gpu_roads.network.lines import Lines
+from gpu_roads.scene import reader
+from gpu_roads.scene.grid import Box
+from gpu_roads.scene.sample import draw_sample
+
+# What a pixel of a tile may need on a GPU; the learned detector's feature maps set it.
+GPU_BYTES_PER_PIXEL = 160
+_SMALLEST_TILE = 64
+
+
+@dataclass(frozen=True)
+class TileResult:
+    lines: Lines
+    stages: list[tuple[Box, dict[str, NDArray[Any]]]] = field(default_factory=list)
+    seconds: timing.Seconds = field(default_factory=dict)
+
+
+def fit(method: Method[Any], device: str, threads: int = 1) -> Method[Any] | None:
+    """The fitted method; None where the scene has no valid pixel."""
+    sample = draw_sample(method.grid, method.options.seed, threads)
+    if not sample.patches:
+        return None
+    backend = get_backend(device)
+    with backend.task():
+        method.fit(sample, backend)
+    return method
+
+
+def largest_tile(device: str) -> int:
+    """The side that fits this worker: a third of a GPU's free memory for each of its threads."""
+    if device == "cpu":
+        return 2048
+    from gpu_roads.backend.devices import THREADS_PER_GPU, current_gpu
+
+    pixels = 0.8 * current_gpu().free_bytes / (THREADS_PER_GPU * GPU_BYTES_PER_PIXEL)
+    return min(max(int(math.sqrt(pixels)) // 256 * 256 - 256, 256), 4096)
+
+
+def plan_tiles(method: Method[Any], *, largest: int, workers: int) -> list[Box]:
+    """Cores of one size: as large as fits, but enough of them to keep `workers` busy."""
+    side = method.options.tile_size
+    if side is None:
+        longest = max(method.grid.box.shape)
+        across = max(math.ceil(longest / largest), math.ceil(math.sqrt(workers if workers > 2 else 2 * workers - 1)))
+        side = min(max(-(-longest // (64 * across)) * 64, 512), largest)
+    return method.grid.cells(side)
+
+
+def detect(method: Method[Any], core: Box, device: str, *, debug: bool = False, timed: bool = False) -> TileResult:
+    backend = get_backend(device)
+    with timing.recording(timed) as seconds, backend.task():
+        parts = _detect_in_parts(method, core, backend, debug)
+    return TileResult(
+        Lines.joined([part.lines for part in parts]), [stage for part in parts for stage in part.stages], seconds
+    )
+
+
+def _detect_in_parts(method: Method[Any], core: Box, backend: Backend, debug: bool) -> list[TileResult]:
+    try:
+        return [_detect(method, core, backend, debug)]
+    except MemoryError:  # CuPy's is one too
+        if max(core.shape) <= _SMALLEST_TILE:
+            raise RunError(
+                f"{method.scene.name}: even the smallest tile does not fit in memory; free some, or use fewer workers"
+            ) from None
+    # Outside the handler, the failed attempt's arrays are gone.
+    backend.release_memory()
+    x, y = (core.left + core.right + 1) // 2, (core.top + core.bottom + 1) // 2
+    quarters = [
+        Box(left, top, right, bottom)
+        for top, bottom in ((core.top, y), (y, core.bottom))
+        for left, right in ((core.left, x), (x, core.right))
+    ]
+    return [
+        part for quarter in quarters if min(quarter.shape) for part in _detect_in_parts(method, quarter, backend, debug)
+    ]
+
+
+def _detect(method: Method[Any], core: Box, backend: Backend, debug: bool) -> TileResult:
+    left, top, right, bottom = core.grown(method.halo).clipped(method.grid.box.grown(method.margin))
+    align = method.align
+    box = Box(left - left % align, top - top % align, right + -right % align, bottom + -bottom % align)
+    with timing.timed("tiles:read"):
+        patch = reader.read(method.grid, box)
+    if not patch.valid.any():
+        return TileResult(Lines.empty())
+    with timing.timed("tiles:detect"):
+        tile = Tile.of(backend, patch, core, debug=debug)
+        lines = method.detect(tile)
+    tile.show("valid", patch.valid)
+    tile.show_lines("lines", lines.xy.reshape(-1, 2, 2) / method.grid.resolution)
+    return TileResult(lines, [(core, tile.stages)] if tile.stages else [])

@@ -1,0 +1,161 @@
+"""What is new, missing, moved or unchanged against an old map (the outlook of Zhang 2006, chapter 7)."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+
+from gpu_roads import __version__
+from gpu_roads.evaluation.inputs import Comparison
+from gpu_roads.evaluation.matching import parallel_intervals
+from gpu_roads.evaluation.routing import nearest_places
+from gpu_roads.evaluation.stretches import Stretches, cut, feature_graph
+from gpu_roads.network.geometry import cross, unit
+from gpu_roads.network.graph import Graph
+from gpu_roads.network.lines import Flags, Floats
+
+CHANGES_VERSION = 1
+KINDS = ("new", "missing", "moved", "unchanged")
+_ANGLE, _SLACK_M = 35.0, 1.0
+_SHIFT_SAMPLES = 1500
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Changes:
+    """Stretches in the old map's CRS. `columns` has `change`, `length_m` and the old map's attributes."""
+
+    geometries: NDArray[Any]
+    columns: dict[str, NDArray[Any]]
+    crs: str | None
+    shift_m: tuple[float, float]  # east and north, from the old map to the roads
+
+    def __repr__(self) -> str:
+        return f"<Changes: {', '.join(f'{km:.2f} km {kind}' for kind, km in self.km.items())}>"
+
+    @property
+    def km(self) -> dict[str, float]:
+        return {
+            kind: round(float(self.columns["length_m"][self.columns["change"] == kind].sum()) / 1000, 6)
+            for kind in KINDS
+        }
+
+    def to_dict(self) -> dict[str, float]:
+        return {f"{kind}_km": km for kind, km in self.km.items()} | {
+            "shift_east_m": self.shift_m[0],
+            "shift_north_m": self.shift_m[1],
+        }
+
+    def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        from gpu_roads.output.formats import TABLE_SUFFIXES, Layer, check_output, write_layers
+
+        metadata = {"format_version": CHANGES_VERSION, "version": __version__, **self.to_dict()}
+        layer = Layer("changes", "LineString", self.geometries, self.columns)
+        write_layers(check_output(path, overwrite=overwrite, suffixes=TABLE_SUFFIXES), [layer], self.crs, metadata)
+
+
+def estimate_shift(roads: Graph, old: Graph, limit: float) -> Floats:
+    """The one offset of at most `limit` that lays most of `roads` on `old`.
+
+    Two parallel edges fix it across themselves only, so all such pairs vote on a grid, and
+    robust least squares refines the winner.
+    """
+    if not limit or not len(roads):
+        return np.zeros(2)
+    ends = np.cumsum(roads.lengths)
+    sample = roads.keep(np.unique(np.searchsorted(ends, np.linspace(0, ends[-1], _SHIFT_SAMPLES, endpoint=False))))
+    pairs = parallel_intervals(sample, old, limit, 12.0)
+    if not len(pairs.edge):
+        return np.zeros(2)
+    along = unit(old.vectors[pairs.other])
+    middle = sample.segments[pairs.edge, 0] + sample.vectors[pairs.edge] * ((pairs.low + pairs.high) / 2)[:, None]
+    normals, offsets = along[:, ::-1] * (-1, 1), cross(along, middle - old.segments[pairs.other, 0])
+    weights = (pairs.high - pairs.low) * np.minimum(sample.lengths[pairs.edge], ends[-1] / _SHIFT_SAMPLES + 50)
+
+    def agreement(shift: Floats, spread: float) -> Floats:
+        return weights * np.exp(-0.5 * ((shift @ normals.T - offsets) / spread) ** 2)
+
+    steps = np.linspace(-limit, limit, 31)
+    spread = max(limit / 15, 1.5)
+    grid = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
+    votes = np.concatenate([agreement(row, spread).sum(axis=1) for row in np.split(grid, len(steps))])
+    shift = grid[np.argmax(votes * (1 - 0.02 * np.hypot(*grid.T) / limit))]  # of equals, the smallest
+    for _ in range(10):
+        trust = agreement(shift, spread)
+        shift = np.linalg.solve(
+            (normals.T * trust) @ normals + (1e-3 * trust.sum() + 1e-9) * np.eye(2), (normals.T * trust) @ offsets
+        )
+    # Unless it explains a fair part of the roads, it is the chance offset of a few that moved.
+    return shift if agreement(shift, 2 * spread).sum() > 0.15 * weights.sum() else np.zeros(2)
+
+
+def _matched(own: Graph, other: Graph, distance: float, shortest: float, *, scraps_match: bool) -> tuple[Graph, Flags]:
+    """Cut `own` by its match. Scraps under `shortest` join the side that `scraps_match` names."""
+    graph, matched = cut(own, parallel_intervals(own, other, distance, _ANGLE, _SLACK_M))
+    runs = Stretches.of(graph, matched.astype(int))
+    scrap = (runs.chains.lengths < shortest) & (runs.kind != scraps_match)
+    # A whole short feature is no scrap, unless it lies on the other network at an angle.
+    alone = np.flatnonzero(scrap & (graph.degree[runs.chains.ends] == 1).all(axis=1))
+    middles = runs.chains.points_from_ends(2 * alone, runs.chains.lengths[alone] / 2)
+    scrap[np.delete(alone, nearest_places(other, middles, distance)[0]) if scraps_match else alone] = False
+    return graph, matched ^ scrap[runs.chains.of_edge]
+
+
+def find_changes(comparison: Comparison, *, buffer: float, moved: float, max_shift: float) -> Changes:
+    old_map = comparison.reference
+    old, roads = feature_graph(old_map.lines, comparison.area), feature_graph(comparison.roads.lines, comparison.area)
+    shift = estimate_shift(roads, old, max_shift)
+    roads = roads.moved(roads.xy - shift)
+    if comparison.area is not None:  # the scene showed the old map's ground less the shift
+        seen = shapely.intersection(comparison.area, shapely.transform(comparison.area, lambda xy: xy - shift))
+        old, roads = (
+            feature_graph(old_map.lines, seen),
+            feature_graph(shapely.transform(comparison.roads.lines, lambda xy: xy - shift), seen),
+        )
+
+    old_cut, is_unchanged = _matched(old, roads, buffer, 2 * buffer, scraps_match=True)
+    roads_cut, is_known = _matched(roads, old, buffer, 2 * buffer, scraps_match=True)
+    lost, gained = old_cut.keep(~is_unchanged), roads_cut.keep(~is_known)
+    lost_cut, has_moved = _matched(lost, gained, moved, 2 * buffer, scraps_match=False)
+    gained_cut, came_from_old = _matched(gained, lost, moved, 2 * buffer, scraps_match=False)
+
+    geometries, kinds, lengths, rows = [], [], [], []
+    parts = (
+        gained_cut.keep(~came_from_old),
+        lost_cut.keep(~has_moved),
+        gained_cut.keep(came_from_old),
+        old_cut.keep(is_unchanged),
+    )
+    for kind, graph in zip(KINDS, parts, strict=True):
+        chains, _, feature = Stretches.of(graph, np.zeros(len(graph), int))
+        if kind in ("new", "moved"):
+            feature = np.full(len(chains), -1)
+        if kind == "moved":
+            stretch, edge, _ = nearest_places(
+                lost, chains.points_from_ends(2 * np.arange(len(chains)), chains.lengths / 2), 2 * moved
+            )
+            feature[stretch] = lost.marks["feature"][lost.edges[edge, 0]]
+        if len(chains):
+            geometries.append(
+                shapely.linestrings(comparison.frame.out_of(chains.xy, old_map.crs), indices=chains.of_place)
+            )
+        kinds.append(np.full(len(chains), kind, object))
+        lengths.append(chains.lengths)
+        rows.append(feature)
+    row = np.concatenate(rows)
+    columns: dict[str, NDArray[Any]] = {
+        "change": np.concatenate(kinds),
+        "length_m": np.concatenate(lengths).astype(float).round(3),
+    }
+    for name, values in old_map.columns.items():
+        while name.lower() in ("fid", "geom", "geometry", *map(str.lower, columns)):
+            name = f"old_{name}"
+        columns[name] = np.ma.masked_array(values[row], row < 0)
+    return Changes(
+        np.concatenate([np.empty(0, object), *geometries]),
+        columns,
+        old_map.crs,
+        (round(float(shift[0]), 3), round(float(shift[1]), 3)),
+    )

@@ -1,0 +1,162 @@
+"""Two sets of lines, and the ground to judge them on, in one frame of true metres."""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+from pyproj.exceptions import CRSError
+
+from gpu_roads.crs import is_geographic, is_on_earth, local_crs, parse_crs, reproject, wrap_longitude
+from gpu_roads.errors import InputError
+from gpu_roads.network.lines import Floats
+from gpu_roads.network.roads import RoadNetwork, road_columns
+from gpu_roads.scene.overlay import valid_area
+from gpu_roads.scene.scene import open_scene
+from gpu_roads.scene.source import is_raster
+from gpu_roads.vectors import LINES, POLYGONS, Features, read_features, require_degrees
+
+Source = str | os.PathLike[str] | RoadNetwork
+PLAIN_METRES = "metres"
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A local projection; None where coordinates are plain metres already."""
+
+    crs: str | None
+
+    def into(self, xy: Floats, crs: str | None) -> Floats:
+        return xy if self.crs is None or crs is None else reproject(np.asarray(xy, np.float64), crs, self.crs)
+
+    def out_of(self, xy: Floats, crs: str | None) -> Floats:
+        return xy if self.crs is None or crs is None else reproject(np.asarray(xy, np.float64), self.crs, crs)
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    name: str
+    lines: NDArray[Any]  # in the frame
+    columns: dict[str, NDArray[Any]]
+    crs: str | None  # the file's own
+
+    @cached_property
+    def xy(self) -> Floats:
+        return shapely.get_coordinates(self.lines)
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    roads: Side
+    reference: Side
+    frame: Frame
+    area: Any  # or None for everywhere
+
+
+def _read(source: Source | None, *, attributes: bool, may_be_empty: bool) -> Features:
+    if source is None:
+        return Features(np.empty(0, object), {}, None, "no file")
+    if isinstance(source, RoadNetwork):
+        if not len(source) and not may_be_empty:
+            raise InputError("the reference holds no roads; give one that does")
+        return Features(source.geometries(), road_columns(source), source.crs, "the network")
+    return read_features(source, LINES, attributes=attributes, may_be_empty=may_be_empty)
+
+
+def _crs_of(features: Features, assumed: str | None) -> str | None:
+    if assumed is not None and assumed.lower() == PLAIN_METRES:
+        return None
+    crs = features.crs if is_on_earth(features.crs) else assumed
+    if crs is None and len(features.geometries):
+        raise InputError(
+            f"{features.name}: has no CRS; name it with --crs EPSG:CODE, "
+            f"or pass --crs {PLAIN_METRES} for plain coordinates"
+        )
+    try:
+        require_degrees(features, crs)
+    except CRSError:
+        raise InputError(f"--crs {assumed}: is no coordinate system; write it as EPSG:32633") from None
+    return crs
+
+
+def _centre(features: Features, crs: str) -> Floats:
+    xy = shapely.get_coordinates(features.geometries)
+    if is_geographic(crs):
+        xy[:, 0] = wrap_longitude(xy[:, 0], xy[0, 0])
+    return np.asarray((xy.min(axis=0) + xy.max(axis=0)) / 2)
+
+
+def _area(path: str | os.PathLike[str], frame: Frame, assumed: str | None) -> Any:
+    if is_raster(path):
+        scene = open_scene(path, gsd=1.0 if frame.crs is None else None)
+        parts, crs = shapely.transform(shapely.segmentize(valid_area(scene), 500), scene.to_world), scene.georef.crs
+    else:
+        features = read_features(path, POLYGONS)
+        parts, crs = features.geometries, _crs_of(features, assumed)
+        parts = shapely.segmentize(parts, 0.05) if crs is not None and is_geographic(crs) else parts
+    area = shapely.union_all(shapely.make_valid(shapely.transform(parts, lambda xy: frame.into(xy, crs))))
+    return shapely.buffer(area, 0)
+
+
+def compare(
+    roads: Source | None,
+    reference: Source,
+    *,
+    aoi: str | os.PathLike[str] | None,
+    crs: str | None,
+    attributes: bool = False,
+    one_of_many: bool = False,
+    one_place: bool = True,
+) -> Comparison:
+    """Read both sides. Among many small scenes, one may well have no roads, or only false ones."""
+    features = [
+        _read(roads, attributes=attributes, may_be_empty=True),
+        _read(reference, attributes=attributes, may_be_empty=one_of_many),
+    ]
+    systems = [_crs_of(one, crs) for one in features]
+    frame = Frame(None)
+    for one, system in zip(features, systems, strict=True):
+        if system is not None and len(one.geometries):  # the reference has the last word
+            frame = Frame(local_crs(np.asarray(_centre(one, system), np.float64), system))
+            if frame.crs is None:
+                raise InputError(f"{one.name}: its coordinates lie outside {parse_crs(system).name}; set its true CRS")
+    found, wanted = (
+        Side(
+            one.name,
+            np.asarray(shapely.transform(one.geometries, lambda xy, own=system: frame.into(xy, own))),
+            one.columns,
+            system,
+        )
+        for one, system in zip(features, systems, strict=True)
+    )
+    area = None if aoi is None or not len(found.lines) + len(wanted.lines) else _area(aoi, frame, crs)
+    if aoi is not None and not one_of_many and not shapely.intersects(area, wanted.lines).any():
+        raise InputError(f"{os.fspath(aoi)}: holds no road of {wanted.name}; check the place and CRS of both")
+    if one_place:
+        _require_one_place(found, wanted, 2000.0 if one_of_many or aoi is not None else 0.0)
+    return Comparison(found, wanted, frame, area)
+
+
+def _require_one_place(found: Side, wanted: Side, slack: float) -> None:
+    if not len(found.xy) or not len(wanted.xy):
+        return
+    lows, highs = (np.array([extreme(side.xy, axis=0) for side in (found, wanted)]) for extreme in (np.min, np.max))
+    gap = float(np.hypot(*np.maximum(lows.max(axis=0) - highs.min(axis=0), 0)))
+    if not np.isfinite(gap) or gap > max(slack, 0.25 * np.hypot(*(highs - lows).T).max()):
+        raise InputError(
+            f"{found.name} and {wanted.name}: do not overlap; they lie {gap / 1000:.3g} km apart, "
+            "so check the place and CRS of both"
+        )
+
+
+def files_by_name(folder: Path, suffixes: frozenset[str]) -> dict[str, Path]:
+    """Of two files with one name, such as a network and its preview, the GeoPackage or else the first."""
+    files = [
+        path for path in sorted(folder.iterdir()) if path.suffix.lower() in suffixes and not path.name.startswith(".")
+    ]
+    files.sort(key=lambda path: (path.suffix.lower() != ".gpkg", is_raster(path)))
+    return {path.stem: path for path in reversed(files)}

@@ -1,0 +1,171 @@
+"""All measures of a comparison, as sums that pool over scenes, and as the figures that follow from them."""
+
+import math
+from collections import Counter
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from gpu_roads.evaluation import routing
+from gpu_roads.evaluation.inputs import Comparison
+from gpu_roads.evaluation.matching import capsule_intervals, offsets_at, parallel_intervals
+from gpu_roads.evaluation.pixels import accuracy_and_kappa
+from gpu_roads.evaluation.stretches import cut, routing_graph
+from gpu_roads.network.geometry import norm, point_along
+from gpu_roads.network.graph import Graph
+
+SEGMENT_ANGLE = 30.0
+_RMSE_STEP_M, _RMSE_POINTS = 1.0, 100_000
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Fractions and metres; None where a measure has nothing to go by. See docs/evaluation.md."""
+
+    completeness: float
+    correctness: float
+    quality: float
+    rmse_m: float | None
+    redundancy: float | None
+    gaps_per_km: float
+    segment_completeness: float
+    segment_correctness: float
+    segment_completeness_by_length: float
+    segment_correctness_by_length: float
+    segment_rmse_m: float | None
+    apls: float
+    apls_reference_onto_roads: float
+    apls_roads_onto_reference: float
+    topo_precision: float
+    topo_recall: float
+    topo: float
+    overall_accuracy: float | None
+    kappa: float | None
+    roads_km: float
+    reference_km: float
+    buffer_m: float
+    scenes: int
+
+    def __getitem__(self, key: str) -> Any:
+        return self.to_dict()[key]
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def rows(self) -> list[tuple[str, str]]:
+        """Names and values for people."""
+        return [
+            (name, form.format(self[key]))
+            for key, name, form in _ROWS
+            if self[key] is not None and (key != "scenes" or self.scenes > 1)
+        ]
+
+
+_ROWS = (
+    ("completeness", "Completeness", "{:.3f}"),
+    ("correctness", "Correctness", "{:.3f}"),
+    ("quality", "Quality", "{:.3f}"),
+    ("rmse_m", "RMSE", "{:.2f} m"),
+    ("redundancy", "Redundancy", "{:.3f}"),
+    ("gaps_per_km", "Gaps per km", "{:.2f}"),
+    ("apls", "APLS", "{:.3f}"),
+    ("topo", "TOPO", "{:.3f}"),
+    ("topo_precision", "TOPO precision", "{:.3f}"),
+    ("topo_recall", "TOPO recall", "{:.3f}"),
+    ("segment_completeness", "Segment completeness", "{:.3f}"),
+    ("segment_completeness_by_length", "Segment completeness by length", "{:.3f}"),
+    ("segment_correctness", "Segment correctness", "{:.3f}"),
+    ("segment_correctness_by_length", "Segment correctness by length", "{:.3f}"),
+    ("segment_rmse_m", "Segment RMSE", "{:.2f} m"),
+    ("overall_accuracy", "Pixel accuracy", "{:.4f}"),
+    ("kappa", "Pixel kappa", "{:.3f}"),
+    ("roads_km", "Roads", "{:.2f} km"),
+    ("reference_km", "Reference", "{:.2f} km"),
+    ("buffer_m", "Buffer", "{:g} m"),
+    ("scenes", "Scenes", "{}"),
+)
+
+
+def _mean_square_distance(matched: Graph, reference: Graph, buffer: float) -> float:
+    """From evenly spaced points of `matched`."""
+    ends = np.cumsum(matched.lengths)
+    count = int(np.clip(ends[-1] / _RMSE_STEP_M, 1, _RMSE_POINTS))
+    stations = (np.arange(count) + 0.5) * ends[-1] / count
+    edge = np.searchsorted(ends, stations)
+    points = point_along(matched.segments[edge], 1 - (ends[edge] - stations) / matched.lengths[edge])
+    point, near, fraction = routing.nearest_places(reference, points, buffer + 0.01)
+    return float(np.mean(norm(points[point] - point_along(reference.segments[near], fraction)) ** 2))
+
+
+def tally(comparison: Comparison, buffer: float, seed: int) -> dict[str, float]:
+    roads, reference = (routing_graph(side.lines, comparison.area) for side in (comparison.roads, comparison.reference))
+    sums: dict[str, float] = {"scenes": 1}
+    for name, own, other in (("roads", roads, reference), ("reference", reference, roads)):
+        pieces, matched = cut(own, capsule_intervals(own, other, buffer))
+        intervals = parallel_intervals(own, other, buffer, SEGMENT_ANGLE)
+        share = intervals.share(len(own))
+        sums |= {
+            name: own.lengths.sum(),
+            f"{name} matched": pieces.lengths[matched].sum(),
+            f"{name} segments": len(own),
+            f"{name} shares": share.sum(),
+            f"{name} shared": share @ own.lengths,
+        }
+        if name == "reference":
+            sums["gaps"] = len(np.unique(pieces.keep(~matched).component))
+        elif sums["roads matched"] > 0:
+            sums["squares"] = sums["roads matched"] * _mean_square_distance(pieces.keep(matched), reference, buffer)
+            offsets = (
+                offsets_at(own, other, intervals, intervals.low) + offsets_at(own, other, intervals, intervals.high)
+            ) / 2
+            sums |= {"segment squares": offsets @ offsets, "segment pairs": len(offsets)}
+    if len(reference):
+        onto_roads, onto_reference = routing.apls(roads, reference, seed)
+        sums |= {
+            "routed": 1,
+            "onto roads": onto_roads,
+            "onto reference": onto_reference,
+            "apls": routing.harmonic_mean(onto_roads, onto_reference),
+        }
+        sums |= dict(zip(("markers", "marbles", "holes"), routing.topo(roads, reference, buffer, seed), strict=True))
+    return sums
+
+
+def figures(sums: Counter[str], buffer: float) -> Evaluation:
+    """Lengths are pooled; APLS is the mean over the scenes that have roads."""
+
+    def ratio(part: str, whole: str) -> float:
+        return float(sums[part] / sums[whole]) if sums[whole] else 0.0
+
+    completeness, correctness = (
+        min(ratio("reference matched", "reference"), 1.0),
+        min(ratio("roads matched", "roads"), 1.0),
+    )
+    both, precision, recall = completeness * correctness, ratio("markers", "marbles"), ratio("markers", "holes")
+    accuracy, kappa = accuracy_and_kappa(sums)
+    return Evaluation(
+        completeness=completeness,
+        correctness=correctness,
+        quality=both / (completeness + correctness - both) if both else 0.0,
+        rmse_m=math.sqrt(ratio("squares", "roads matched")) if sums["roads matched"] else None,
+        redundancy=1 - ratio("reference matched", "roads matched") if sums["roads matched"] else None,
+        gaps_per_km=1000 * ratio("gaps", "reference"),
+        segment_completeness=ratio("reference shares", "reference segments"),
+        segment_correctness=ratio("roads shares", "roads segments"),
+        segment_completeness_by_length=ratio("reference shared", "reference"),
+        segment_correctness_by_length=ratio("roads shared", "roads"),
+        segment_rmse_m=math.sqrt(ratio("segment squares", "segment pairs")) if sums["segment pairs"] else None,
+        apls=ratio("apls", "routed"),
+        apls_reference_onto_roads=ratio("onto roads", "routed"),
+        apls_roads_onto_reference=ratio("onto reference", "routed"),
+        topo_precision=precision,
+        topo_recall=recall,
+        topo=routing.harmonic_mean(precision, recall),
+        overall_accuracy=accuracy,
+        kappa=kappa,
+        roads_km=float(sums["roads"]) / 1000,
+        reference_km=float(sums["reference"]) / 1000,
+        buffer_m=buffer,
+        scenes=int(sums["scenes"]),
+    )
