@@ -96,12 +96,9 @@ def repeated(source: Path, times: int) -> Path:
 def radar_amplitude(roads: Any, shape: tuple[int, int], transform: rasterio.Affine, seed: int) -> NDArray[np.float32]:
     """Three looks of speckle; roads 10 m wide and 8 dB below ground that itself varies by 1.5 dB."""
     rng, fine = np.random.default_rng(seed), 4
-    drawn = rasterize(
-        shapely.buffer(roads, 5.0),
-        (shape[0] * fine, shape[1] * fine),
-        transform=transform @ rasterio.Affine.scale(1 / fine),
-        dtype="uint8",
-    )
+    drawn = np.zeros((shape[0] * fine, shape[1] * fine), np.uint8)
+    if len(roads):
+        rasterize(shapely.buffer(roads, 5.0), out=drawn, transform=transform @ rasterio.Affine.scale(1 / fine))
     cover = drawn.reshape(shape[0], fine, shape[1], fine).mean(axis=(1, 3))
     relief = gaussian_filter(rng.standard_normal(shape), 12)
     power = 10 ** (0.15 * relief / relief.std()) * (1 - cover * (1 - 10**-0.8))

@@ -68,7 +68,7 @@ class CpuBackend:
         session = onnx.session(model, None)
 
         def infer(image: Array) -> Array:
-            with timed("kernel:network"):
+            with timed("kernel:onnx"):
                 return session.run(None, {session.get_inputs()[0].name: image[None]})[0][0]
 
         return infer

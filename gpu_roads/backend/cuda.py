@@ -128,7 +128,7 @@ class CudaBackend:
             binding.bind_input(session.get_inputs()[0].name, "cuda", gpu, np.float32, (1, *image.shape), image.data.ptr)
             binding.bind_output(session.get_outputs()[0].name, "cuda", gpu, np.float32, (1, *out.shape), out.data.ptr)
             self.xp.cuda.get_current_stream().synchronize()  # ONNX Runtime has a stream of its own
-            with self._timed("kernel:network"):
+            with self._timed("kernel:onnx"):
                 try:
                     session.run_with_iobinding(binding)
                 except Exception as error:

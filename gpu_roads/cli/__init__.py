@@ -44,7 +44,7 @@ def run(arguments: Sequence[str]) -> int:
     """Run a command and return its exit status. GPU_ROADS_TRACEBACK=1 lets unforeseen errors through."""
     try:
         status = app(list(arguments), prog_name="gpu-roads", standalone_mode=False)
-        message, status = "interrupted; no partial file is left" if status == 130 else None, status or 0
+        message, status = "interrupted" if status == 130 else None, status or 0
     except typer.TyperException as error:
         context = getattr(error, "ctx", None)
         cause = error.format_message().rstrip(".") if hasattr(error, "format_message") else error
@@ -52,7 +52,7 @@ def run(arguments: Sequence[str]) -> int:
     except GpuRoadsError as error:
         message, status = str(error), error.exit_status
     except (KeyboardInterrupt, typer.Abort, Terminated) as error:
-        message, status = "interrupted; no partial file is left", 143 if isinstance(error, Terminated) else 130
+        message, status = "interrupted", 143 if isinstance(error, Terminated) else 130
     except MemoryError:
         message, status = "out of memory; lower --tile-size or --workers", 1
     except Exception as error:

@@ -9,6 +9,7 @@ import shapely
 
 from gpu_roads import __version__
 from gpu_roads.engine.settings import recorded
+from gpu_roads.engine.tasks import TileResult
 from gpu_roads.errors import InputError
 from gpu_roads.methods.base import Method
 from gpu_roads.network import forming, outline, twins
@@ -16,6 +17,7 @@ from gpu_roads.network.forming import NetworkParams
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Lines
 from gpu_roads.network.roads import RoadNetwork, finish
+from gpu_roads.scene.ground import joined_ground
 from gpu_roads.scene.scene import Scene
 
 # Two images of one place are seldom registered better than this.
@@ -32,14 +34,19 @@ _JOINING = NetworkParams(
 )
 
 
-def form(method: Method[Any], lines: Lines) -> Graph:
-    """The clean network of one scene, in its frame."""
-    graph, scene = Graph.of(lines), method.scene
+def form(method: Method[Any], found: TileResult) -> Graph:
+    """The clean network of one scene, in its frame and on its valid ground."""
+    graph, ground = Graph.of(found.lines), joined_ground(found.ground, method.grid)
+    if ground.is_empty:
+        return Graph.of(Lines.empty())
     if len(graph):
         graph = method.connect(graph)
     if len(graph):
-        graph = forming.clean(graph, method.network, scene.footprint())
-    return outline.clip(graph, scene.footprint() if scene.aoi is None else scene.aoi) if len(graph) else graph
+        graph = forming.clean(graph, method.network, ground)
+    for area in (ground, method.scene.aoi):
+        if area is not None and len(graph):
+            graph = outline.clip(graph, area)
+    return graph
 
 
 def join(graphs: Sequence[Graph], area: Any, *, agree: bool) -> Graph:

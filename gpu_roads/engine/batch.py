@@ -145,11 +145,14 @@ class Batch:
             if progress is not None:
                 progress(ended, total)
 
-        with start_workers(
-            self.settings.options, needs_onnx=self.settings.options.method in ("auto", "learned"), processes=True
-        ) as cluster:
-            assert isinstance(cluster, Cluster)
-            Scheduler(cluster, self.settings.with_absolute_paths(), self.outputs, start, end).run(jobs)
+        options = self.settings.options
+        try:
+            with start_workers(options, needs_onnx=options.method in ("auto", "learned"), processes=True) as cluster:
+                assert isinstance(cluster, Cluster)
+                Scheduler(cluster, self.settings.with_absolute_paths(), self.outputs, start, end).run(jobs)
+        finally:
+            for name in self._began:  # of an interrupted run
+                remove_partials(self.outputs.network(name))
 
     def merge_name(self, target: str | os.PathLike[str]) -> str:
         return "merge-" + hashlib.sha256(os.fsencode(os.path.relpath(target, self.outputs.folder))).hexdigest()[:16]

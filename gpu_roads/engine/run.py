@@ -4,7 +4,7 @@ import logging
 import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,6 @@ from gpu_roads.engine.settings import Settings
 from gpu_roads.engine.workers import Workers, start_workers
 from gpu_roads.files import check_folder
 from gpu_roads.methods.base import Method
-from gpu_roads.network.lines import Lines
 from gpu_roads.network.roads import RoadNetwork
 from gpu_roads.output.formats import PICTURE_SUFFIXES, check_output
 from gpu_roads.scene import reader
@@ -41,18 +40,17 @@ class Outcome:
 
 def find_lines(
     method: Method[Any], workers: Workers, debug_dir: Path | None = None, progress: Progress | None = None
-) -> tuple[Method[Any], Lines]:
+) -> tuple[Method[Any], tasks.TileResult]:
     """Fit the method and run it on every tile."""
     with timing.timed("fit"):
         fitted = workers.call(partial(tasks.fit, method, workers.device, workers.threads_per_process))
     if fitted is None:
         logger.warning("%s: has no valid pixel, so the network is empty", method.scene.name)
-        return method, Lines.empty()
+        return method, tasks.TileResult()
     cores = tasks.plan_tiles(
         fitted, largest=workers.call(partial(tasks.largest_tile, workers.device)), workers=workers.threads
     )
-    found: list[Lines] = []
-    spent: list[timing.Seconds] = []
+    found: list[tasks.TileResult] = []
     with ExitStack() as stack, timing.timed("tiles"):
         stages = None
         if debug_dir is not None:
@@ -61,10 +59,10 @@ def find_lines(
             stages = stack.enter_context(stage_files(debug_dir, fitted.grid))
 
         def consume(result: tasks.TileResult) -> None:
-            found.append(result.lines)
-            spent.append(result.seconds)
-            for core, images in result.stages if stages is not None else ():
-                stages(core, images)  # type: ignore[misc]
+            found.append(replace(result, stages=[]))
+            if stages is not None:
+                for core, images in result.stages:
+                    stages(core, images)
             if progress is not None:
                 progress(len(found), len(cores))
 
@@ -72,9 +70,9 @@ def find_lines(
             tasks.detect, fitted, device=workers.device, debug=debug_dir is not None, timed=timing.is_recording()
         )
         workers.each(task, cores, consume)
-    for name, seconds in (item for one in spent for item in one.items()):
+    for name, seconds in (item for result in found for item in result.seconds.items()):
         timing.add(name, seconds)
-    return fitted, Lines.joined(found)
+    return fitted, tasks.TileResult.joined(found)
 
 
 def input_files(sources: Sequence[File], settings: Settings) -> list[object]:
@@ -113,10 +111,10 @@ def run(
         graphs = []
         for number, method in enumerate(methods, 1):
             folder = None if debug_dir is None else Path(debug_dir) / (f"scene{number}" if len(methods) > 1 else "")
-            fitted, lines = find_lines(method, workers, folder, progress)
+            fitted, found = find_lines(method, workers, folder, progress)
             reader.release(method.scene)
             with timing.timed("network"):
-                graphs.append(assemble.form(fitted, lines))
+                graphs.append(assemble.form(fitted, found))
     with timing.timed("network"):
         network = assemble.assemble(methods, graphs)
     if picture:

@@ -11,7 +11,6 @@ from gpu_roads.engine.settings import Settings
 from gpu_roads.engine.workers import Threads
 from gpu_roads.files import check_target
 from gpu_roads.methods.base import Method
-from gpu_roads.network.lines import Lines
 from gpu_roads.scene import reader
 from gpu_roads.scene.grid import Box
 
@@ -48,20 +47,24 @@ def begin(source: str, name: str, settings: Settings, outputs: Outputs, device: 
             return finish(*find_lines(method, Threads(device, 1), outputs.stages / name), name, outputs, files)
         fitted = tasks.fit(method, device)
         if fitted is None:
-            return finish(method, Lines.empty(), name, outputs, files)
+            return finish(method, tasks.TileResult(), name, outputs, files)
         cores = tasks.plan_tiles(fitted, largest=tasks.largest_tile(device), workers=workers)
         if len(cores) > 1:
             return Plan(fitted, cores, files)
         return finish(
-            fitted, Lines.joined([tasks.detect(fitted, core, device).lines for core in cores]), name, outputs, files
+            fitted,
+            tasks.TileResult.joined([tasks.detect(fitted, core, device) for core in cores]),
+            name,
+            outputs,
+            files,
         )
     finally:
         reader.release(scene)
 
 
-def finish(method: Method[Any], lines: Lines, name: str, outputs: Outputs, files: dict[str, Any]) -> Record:
+def finish(method: Method[Any], found: tasks.TileResult, name: str, outputs: Outputs, files: dict[str, Any]) -> Record:
     scene = method.scene
-    network = assemble.assemble([method], [assemble.form(method, lines)])
+    network = assemble.assemble([method], [assemble.form(method, found)])
     if (picture := outputs.preview(name)) is not None:
         from gpu_roads.output.preview import write_preview
 

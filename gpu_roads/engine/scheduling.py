@@ -12,7 +12,6 @@ from gpu_roads.engine.scene_tasks import Outputs, Plan
 from gpu_roads.engine.settings import Settings
 from gpu_roads.engine.workers import Cluster, apply, identity
 from gpu_roads.errors import GpuRoadsError, one_line
-from gpu_roads.network.lines import Lines
 from gpu_roads.scene.overlay import OutsideAoi
 
 
@@ -24,7 +23,7 @@ class Job:
     plan: Plan | None = None
     shared: Any = None  # the future of its tile task
     submitted: int = 0
-    found: list[Lines] = field(default_factory=list)
+    found: list[tasks.TileResult] = field(default_factory=list)
 
 
 class Scheduler:
@@ -113,14 +112,14 @@ class Scheduler:
             task = partial(tasks.detect, result.method, device=self.cluster.device)
             job.plan, job.shared = result, self.cluster.client.submit(partial(identity, task), pure=False)
         elif isinstance(result, tasks.TileResult) and job.plan is not None:
-            job.found.append(result.lines)
+            job.found.append(result)
             if len(job.found) == len(job.plan.cores):
                 self._submit(
                     job,
                     partial(
                         scene_tasks.finish,
                         job.plan.method,
-                        Lines.joined(job.found),
+                        tasks.TileResult.joined(job.found),
                         job.name,
                         self.outputs,
                         job.plan.files,

@@ -116,13 +116,14 @@ class Settings:
         options = self.options
         if options.method != "auto":
             return options.method, None
-        for key, name in zip(_METHOD_FILES, ("learned", "footprint", "tum"), strict=True):
+        line_method = "intermap" if scene.sensor == "sar" else "tum"
+        for key, name in zip(_METHOD_FILES, ("learned", "footprint", line_method), strict=True):
             if getattr(options, key) is not None:
                 return name, f"it reads the {key} given"
         if scene.sensor == "sar":
-            return "tum", "this is a radar scene"
+            return line_method, "this is a radar scene"
         if scene.gsd > LEARNED_UP_TO_M:
-            return "tum", f"{scene.gsd:.3g} m pixels are too coarse for the learned detector"
+            return line_method, f"{scene.gsd:.3g} m pixels are too coarse for the learned detector"
         return "learned", f"this is an optical scene of {scene.gsd:.2g} m"
 
     def method_for(self, scene: Scene) -> Method[Any]:

@@ -1,7 +1,8 @@
 """What a worker does: fit a method, or run it on one tile. Tasks carry paths, never open files."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from numpy.typing import NDArray
@@ -13,6 +14,7 @@ from gpu_roads.methods.base import Method, Tile
 from gpu_roads.network.lines import Lines
 from gpu_roads.scene import reader
 from gpu_roads.scene.grid import Box
+from gpu_roads.scene.ground import valid_part
 from gpu_roads.scene.sample import draw_sample
 
 # What a pixel of a tile may need on a GPU; the learned detector's feature maps set it.
@@ -22,9 +24,15 @@ _SMALLEST_TILE = 64
 
 @dataclass(frozen=True)
 class TileResult:
-    lines: Lines
+    lines: Lines = field(default_factory=Lines.empty)
+    ground: list[Any] = field(default_factory=list)  # the valid part of each core
     stages: list[tuple[Box, dict[str, NDArray[Any]]]] = field(default_factory=list)
     seconds: timing.Seconds = field(default_factory=dict)
+
+    @classmethod
+    def joined(cls, parts: Sequence["TileResult"]) -> "TileResult":
+        ground, stages = [one for part in parts for one in part.ground], [one for part in parts for one in part.stages]
+        return cls(Lines.joined([part.lines for part in parts]), ground, stages)
 
 
 def fit(method: Method[Any], device: str, threads: int = 1) -> Method[Any] | None:
@@ -62,9 +70,7 @@ def detect(method: Method[Any], core: Box, device: str, *, debug: bool = False, 
     backend = get_backend(device)
     with timing.recording(timed) as seconds, backend.task():
         parts = _detect_in_parts(method, core, backend, debug)
-    return TileResult(
-        Lines.joined([part.lines for part in parts]), [stage for part in parts for stage in part.stages], seconds
-    )
+    return replace(TileResult.joined(parts), seconds=seconds)
 
 
 def _detect_in_parts(method: Method[Any], core: Box, backend: Backend, debug: bool) -> list[TileResult]:
@@ -95,10 +101,10 @@ def _detect(method: Method[Any], core: Box, backend: Backend, debug: bool) -> Ti
     with timing.timed("tiles:read"):
         patch = reader.read(method.grid, box)
     if not patch.valid.any():
-        return TileResult(Lines.empty())
+        return TileResult()
     with timing.timed("tiles:detect"):
         tile = Tile.of(backend, patch, core, debug=debug)
         lines = method.detect(tile)
     tile.show("valid", patch.valid)
     tile.show_lines("lines", lines.xy.reshape(-1, 2, 2) / method.grid.resolution)
-    return TileResult(lines, [(core, tile.stages)] if tile.stages else [])
+    return TileResult(lines, [valid_part(patch, core)], [(core, tile.stages)] if tile.stages else [])

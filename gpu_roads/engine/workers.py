@@ -1,6 +1,7 @@
 """The workers of a run: Dask's threads in this process, or a Dask cluster."""
 
 import logging
+import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -154,14 +155,27 @@ def start_workers(options: Options, *, needs_onnx: bool, processes: bool = False
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(quiet))
         stack.enter_context(_main_not_imported())
-        cluster = (
-            devices.gpu_cluster(count, **common)
-            if device == "cuda"
-            else LocalCluster(n_workers=count, threads_per_worker=1, **common)
-        )
-        client = stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
+        with _deaf_to_ctrl_c():
+            if device == "cuda":
+                cluster = stack.enter_context(devices.gpu_cluster(count, **common))
+            else:
+                cluster = stack.enter_context(LocalCluster(n_workers=count, threads_per_worker=1, **common))
+            client = stack.enter_context(Client(cluster, set_as_default=False))
         client.wait_for_workers(count)
         yield Cluster(client, device)
+
+
+@contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """Threads and processes that start in here never get SIGINT, so this one alone ends the run, in order."""
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # its start would lift the mask
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from gpu_roads.crs import is_geographic, is_on_earth, local_crs, parse_crs, repr
 from gpu_roads.errors import InputError
 from gpu_roads.network.lines import Floats
 from gpu_roads.network.roads import RoadNetwork, road_columns
-from gpu_roads.scene.overlay import valid_area
+from gpu_roads.scene.ground import valid_area
 from gpu_roads.scene.scene import open_scene
 from gpu_roads.scene.source import is_raster
 from gpu_roads.vectors import LINES, POLYGONS, Features, read_features, require_degrees

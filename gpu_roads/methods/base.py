@@ -50,6 +50,14 @@ class Tile:
         rows, cols = np.divmod(pixels, self.box.shape[1])
         return np.column_stack([cols + self.box.left, rows + self.box.top])
 
+    def nearest_pixels(self, xy: Floats) -> NDArray[np.int64]:
+        """The tile's (column, row) under points in the scene's working pixels."""
+        return (np.floor(xy).astype(np.int64) - self.origin).clip(0, np.array(self.box.shape[::-1]) - 1)
+
+    def flat(self, xy: Floats) -> NDArray[np.int64]:
+        """The same as flat indices."""
+        return self.nearest_pixels(xy) @ (1, self.box.shape[1])
+
     def show(self, name: str, image: Array) -> None:
         """Keep a stage for `--debug-dir`."""
         if self.stages is not None:

@@ -48,7 +48,8 @@ class CentrelineMethod(Method[P]):
     def prepare_tracing(self) -> int:
         """Return the halo that tracing needs."""
         self.reach = round(min(self.params.bridge_m / self.grid.resolution, 256))
-        self.max_width = math.ceil(np.clip(self.params.max_width_m / self.grid.resolution, 8, 512))
+        # Where two roads cross, the area to thin is up to twice as wide as they are.
+        self.max_width = math.ceil(np.clip(2 * self.params.max_width_m / self.grid.resolution, 8, 640))
         self.spacing = 2 ** int(np.clip(round(math.log2(4 / self.grid.resolution)), 1, 5))
         return self.reach + self.max_width + 2 * self.spacing
 
@@ -70,9 +71,12 @@ class CentrelineMethod(Method[P]):
         return Lines.of_segments(pixel[edges.ends] * resolution, width, edges.level / 255, marks)
 
     def connect(self, graph: Graph) -> Graph:
-        width = graph.width
+        chains, width = graph.chains, graph.width
         for _ in range(2):  # a section inside a junction measures the junction
-            width = np.minimum(width, 1.1 * graph.chains.mean(width)[graph.chains.of_edge], dtype=np.float32)
-        graph = Graph(graph.xy + graph.marks["shift"], graph.edges, width, graph.confidence)
+            width = np.minimum(width, 1.1 * chains.mean(width)[chains.of_edge], dtype=np.float32)
+        is_area = (chains.mean(width) > self.params.max_width_m) & (graph.degree[chains.ends] < 3).any(axis=1)
+        graph = Graph(graph.xy + graph.marks["shift"], graph.edges, width, graph.confidence).keep(
+            ~is_area[chains.of_edge]
+        )
         graph = cleaning.trim_weak_ends(graph, self.params.threshold - 0.5 / 255)
         return forming.connect(graph, self.network)

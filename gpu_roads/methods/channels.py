@@ -20,7 +20,8 @@ from gpu_roads.scene.scene import Scene
 # brightness is cool: bluer than soil and plants, and darker in the infrared.
 _RECIPES = {"bright": (0, True), "dark": (0, False), "paved": (1, True), "asphalt": (-1, False)}
 ChannelName = Literal["auto", "bright", "dark", "paved", "asphalt", "grey", "red", "green", "blue", "nir"]
-_MIDDLE, _LEVELS_PER_SIGMA, _RADAR_MEDIAN = 128.0, 32.0, 110.0
+MIDDLE = 128  # the level of typical ground
+_LEVELS_PER_SIGMA = 32.0
 SPECKLE_RADIUS = 2
 
 
@@ -50,16 +51,11 @@ class Channel:
     bright: bool  # whether roads are brighter than their sides in it
     speckle: float | None = None
 
-    @property
-    def middle(self) -> int:
-        """The level of typical ground."""
-        return int(_MIDDLE if self.speckle is None else _RADAR_MEDIAN)
-
     def image(self, tile: Tile) -> Array:
         backend, pixels = tile.backend, tile.pixels
         if self.speckle is not None:
             pixels = despeckle(backend, pixels[0], tile.valid, SPECKLE_RADIUS, self.speckle)[None]
-        return grey_levels(backend, pixels, tile.valid, self.weights, fill=self.middle)
+        return grey_levels(backend, pixels, tile.valid, self.weights, fill=MIDDLE)
 
 
 def make_channel(name: str, sample: Sample, grid: Grid, *, dark: bool = False, stretch: bool = True) -> Channel:
@@ -67,7 +63,8 @@ def make_channel(name: str, sample: Sample, grid: Grid, *, dark: bool = False, s
     coolness, bright = _RECIPES.get(name, (0, not dark))
     as_stored = not stretch and grid.scene.dtype == "uint8" and not coolness
     if grid.scene.sensor == "sar":
-        gain = 1.0 if as_stored else _RADAR_MEDIAN / max(float(np.median(sample.pixels)), 1e-30)
+        # Above the median, which may be water.
+        gain = 1.0 if as_stored else MIDDLE / max(float(np.percentile(sample.pixels, 70)), 1e-30)
         return Channel(name, np.array([gain, 0.0]), name == "bright", _speckle(sample))
     roles = np.array(grid.roles)
     visible = (roles == name) if name in grid.roles else (roles != "nir") | (len(roles) == 1)
@@ -77,9 +74,10 @@ def make_channel(name: str, sample: Sample, grid: Grid, *, dark: bool = False, s
     blueness = (roles == "blue") - 0.3 * (roles == "green") - 0.7 * (roles == "red")
     cool = blueness + 1.5 * (weights - (roles == "nir")) if "nir" in roles else 5 * blueness
     mean, deviation = sample.moments
+    deviation = np.maximum(deviation, 0.2 * np.abs(mean))  # or an even scene's noise would fill the range
     weights = (weights + coolness * cool) / deviation
-    weights *= _LEVELS_PER_SIGMA / max(float(np.einsum("b,bn->n", weights, sample.pixels).std()), 0.5)
-    return Channel(name, np.append(weights, _MIDDLE - weights @ mean), bright)
+    weights *= _LEVELS_PER_SIGMA / max(float(np.einsum("b,bn->n", weights, sample.pixels).std()), 1.0)
+    return Channel(name, np.append(weights, MIDDLE - weights @ mean), bright)
 
 
 def _speckle(sample: Sample) -> float:

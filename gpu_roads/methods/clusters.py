@@ -49,7 +49,7 @@ def pavement_colour(centres: NDArray[Any], roles: Sequence[str]) -> NDArray[np.f
 
 
 def _pure_pixels(sample: Sample) -> NDArray[np.float32]:
-    """Without those on a slope between two neighbours. They mix two surfaces, and a cluster of them outlines every road."""
+    """Without those on a slope, which mix two surfaces: a cluster of them would outline every road."""
     parts, step, least = [], sample.step, 0.2 * sample.moments[1][:, None, None]
     for patch in sample.patches:
         height, width = patch.valid.shape

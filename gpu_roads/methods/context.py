@@ -37,7 +37,7 @@ class EstimatedContext:
         self.resolution = grid.resolution
         self.radar = grid.scene.sensor == "sar"
         brightness = sample.pixels.mean(axis=0)
-        self.haze = 0.0 if self.radar else 0.8 * float(np.percentile(brightness, 0.5))
+        self.haze = 0.0 if self.radar else 0.5 * float(np.percentile(brightness, 0.5))
         self.typical = float(np.median(brightness)) - self.haze
 
     def regions(self, tile: Tile, xy: Floats) -> NDArray[np.uint8]:
@@ -52,13 +52,10 @@ class EstimatedContext:
         weights, values = whole_blocks(valid, side), whole_blocks(brightness, side).astype(np.float64)
         count = np.maximum(weights.sum(axis=-1), 1)
         mean = (values * weights).sum(axis=-1) / count
-        variation = np.sqrt((weights * (values - mean[..., None]) ** 2).sum(axis=-1) / count) / np.maximum(
-            mean, 0.5 * self.typical + 1e-30
-        )
-        wooded = (variation > 0.12) & (mean > 1.1 * self.typical if self.radar else mean < 1.05 * self.typical)
-        cells = np.select([variation > 0.45, wooded], [REGIONS.index("urban"), REGIONS.index("forest")], 0).astype(
-            np.uint8
-        )
+        deviation = np.sqrt((weights * (values - mean[..., None]) ** 2).sum(axis=-1) / count)
+        has_tree_tone = mean > 1.1 * self.typical if self.radar else mean < 1.05 * self.typical
+        is_region = {"urban": deviation > 0.55 * self.typical, "forest": has_tree_tone & (deviation > 0.15 * mean)}
+        cells = np.select(list(is_region.values()), [REGIONS.index(name) for name in is_region], 0).astype(np.uint8)
         col, row = ((xy / self.resolution - tile.origin + (left, top)) // CELL).astype(int).T
         return cells[row.clip(0, cells.shape[0] - 1), col.clip(0, cells.shape[1] - 1)]
 

@@ -16,10 +16,11 @@ from gpu_roads.config import Params
 from gpu_roads.errors import InputError
 from gpu_roads.methods import pruning
 from gpu_roads.methods.base import Method, Tile
-from gpu_roads.methods.channels import ChannelName, channel_roles, check_channel, make_channel
-from gpu_roads.methods.road_tree import KINDS, VERTEX, Grower, leaders, roots_at, tree_edges
+from gpu_roads.methods.channels import MIDDLE, ChannelName, channel_roles, check_channel, make_channel
+from gpu_roads.methods.road_tree import KINDS, VERTEX, Grower, roots_at, tree_edges
 from gpu_roads.methods.steger import rank_channels
 from gpu_roads.network import forming, twins
+from gpu_roads.network.geometry import leaders
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Flags, Floats, Lines
 from gpu_roads.ops.footprint import MAX_LENGTH, MAX_SPOKES, Wheel, spoke_wheels
@@ -68,7 +69,7 @@ class Footprint(Method[FootprintParams]):
         "border_m": 15.0,
         "junction_m": 20.0,
     }
-    radar_defaults: ClassVar[dict[str, Any]] = {"resolution_m": 2.5}
+    radar_defaults: ClassVar[dict[str, Any]] = {"resolution_m": 2.5, "seed_level": 40.0}
     reads = ("seeds",)
 
     def prepare(self) -> None:
@@ -141,7 +142,7 @@ class Footprint(Method[FootprintParams]):
         """In a channel that knows how roads look; grey and single bands do not."""
         if self.channel.name in ("grey", *self.grid.roles):
             return np.ones(len(pixels), bool)
-        above = values_at(tile.backend, grey, pixels).astype(int) - self.channel.middle
+        above = values_at(tile.backend, grey, pixels).astype(int) - MIDDLE
         return (above if self.channel.bright else -above) >= levels
 
     def _find_seeds(self, tile: Tile, grey: Array) -> Floats:

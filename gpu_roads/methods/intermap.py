@@ -12,7 +12,7 @@ from gpu_roads.methods.base import Tile
 from gpu_roads.methods.channels import Channel
 from gpu_roads.methods.fuzzy import Ramp, Trapezoid, falling, trapezoid
 from gpu_roads.methods.steger import LineMethod, LineParams, strokes
-from gpu_roads.network import cleaning, forming, gaps, twins
+from gpu_roads.network import cleaning, forming, gaps
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Floats, Indices
 from gpu_roads.ops.radar import RoadOperator, road_scores
@@ -53,11 +53,13 @@ class Intermap(LineMethod[IntermapParams]):
     params_class = IntermapParams
     network_defaults: ClassVar[dict[str, Any]] = {
         "gap_m": 0.0,
+        "touch_m": 10.0,
+        "junction_m": 11.0,
         "undershoot_m": 15.0,
         "min_network_m": 0.0,
         "spur_m": 15.0,
     }
-    radar_defaults: ClassVar[dict[str, Any]] = {"resolution_m": 2.5, "road_widths_m": (10.0,), "min_score": 0.3}
+    radar_defaults: ClassVar[dict[str, Any]] = LineMethod.radar_defaults | {"min_score": 0.25}
 
     def prepare(self) -> None:
         super().prepare()
@@ -98,8 +100,7 @@ class Intermap(LineMethod[IntermapParams]):
 
     def connect(self, graph: Graph) -> Graph:
         graph = self._snaked(self.across_regions(graph))
-        if len(self.channels) > 1 and len(graph):
-            graph = twins.remove_twins(graph, 5.0, 30.0, agree=True)
+        graph = self.fused(graph)
         for _ in range(2):
             graph = self._reconnect_collinear(graph)
         graph = forming.connect(self._reconnect_perpendicular(graph), self.network)
@@ -129,7 +130,6 @@ class Intermap(LineMethod[IntermapParams]):
         ends = gaps.Ends.of(graph)
         found = gaps.find_gaps(ends, max(params.collinear_gap_m[1] for params in self.by_region))
         region = graph.marks["region"][ends.vertex[found.first]]
-        angle = np.where(found.distance > 3 * self.grid.resolution, found.swerve, found.turn / 2)
         rating = np.minimum.reduce(
             [
                 falling(found.distance, self.per_region("collinear_gap_m", region)),
@@ -137,7 +137,7 @@ class Intermap(LineMethod[IntermapParams]):
                     found.distance / np.minimum(ends.length[found.first], ends.length[found.second]),
                     self.per_region("relative_gap", region),
                 ),
-                falling(angle, self.per_region("collinear_deg", region)),
+                falling(found.swerve, self.per_region("collinear_deg", region)),
             ]
         )
         return gaps.close_gaps(

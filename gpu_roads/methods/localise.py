@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from gpu_roads.backend import Array
 from gpu_roads.methods.base import Tile
+from gpu_roads.network.geometry import leaders
 
 _MEDOID_ROUNDS = 3
 
@@ -78,6 +79,9 @@ def k_medoids(tile: Tile, mask: Array, step: int, side: int) -> Boxes:
         off = [count[group] * axis - xp.bincount(group, weights=axis).astype(np.int64)[group] for axis in (x, y)]
         order = xp.lexsort(xp.stack([road, off[0] * off[0] + off[1] * off[1], group]))
         medoids = road[order[xp.cumsum(count) - count]]
+        # Two medoids side by side would split their road along its length.
+        leader = leaders(tile.places(backend.download(medoids)).astype(float), step / 3)
+        medoids = medoids[backend.upload(np.unique(leader))]
         number = xp.zeros(height * width, np.int32)
         number[medoids] = xp.arange(1, medoids.size + 1, dtype=np.int32)
         nearest = backend.nearest(number.reshape(height, width) > 0)

@@ -10,9 +10,9 @@ from gpu_roads.backend import Array, Backend
 from gpu_roads.methods.base import Tile
 from gpu_roads.methods.channels import Channel
 from gpu_roads.methods.clusters import Clusters
-from gpu_roads.methods.steger import LineMethod, LineParams, region_of, strokes
+from gpu_roads.methods.steger import SOURCES_PER_CHANNEL, LineMethod, LineParams, region_of, strokes
 from gpu_roads.methods.thresholds import yen_thresholds
-from gpu_roads.network import forming, gaps, twins
+from gpu_roads.network import forming, gaps
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Flags, Indices
 from gpu_roads.ops.kernel import values_at
@@ -41,11 +41,12 @@ class Ridge(LineMethod[RidgeParams]):
     params_class = RidgeParams
     network_defaults: ClassVar[dict[str, Any]] = {
         "gap_m": 0.0,
+        "touch_m": 10.0,
+        "junction_m": 11.0,
         "undershoot_m": 25.0,
         "min_network_m": 80.0,
         "spur_m": 15.0,
     }
-    radar_defaults: ClassVar[dict[str, Any]] = {"resolution_m": 2.5, "road_widths_m": (10.0,)}
 
     def fit(self, sample: Sample, backend: Backend) -> None:
         super().fit(sample, backend)
@@ -65,20 +66,13 @@ class Ridge(LineMethod[RidgeParams]):
         else:
             labels = self.clusters.labels(tile)
             tile.show("classes", labels)
-            col, row = (
-                (graph.xy / self.grid.resolution - tile.origin)
-                .astype(int)
-                .clip(0, np.array(tile.box.shape[::-1]) - 1)
-                .T
-            )
-            classes = values_at(tile.backend, labels, row * tile.box.shape[1] + col)
+            classes = values_at(tile.backend, labels, tile.flat(graph.xy / self.grid.resolution))
         return replace(graph, marks=graph.marks | {"class": classes.astype(np.uint8)})
 
     def connect(self, graph: Graph) -> Graph:
         params = self.params
         graph = self._without_false_lines(self.across_regions(graph))
-        if len(self.channels) > 1 and len(graph):
-            graph = twins.remove_twins(graph, 5.0, 30.0, agree=True)
+        graph = self.fused(graph)
         for _ in range(3):
             graph = self._grouped(graph)
         chains = strokes(graph, params.max_turn_deg + 10)
@@ -119,12 +113,12 @@ class Ridge(LineMethod[RidgeParams]):
         region = graph.marks["region"][ends.vertex[found.first]]
         grey = graph.chains.mean(graph.edge_mark("grey"))[ends.chain]
         net_gap = np.sqrt(np.maximum(found.distance**2 - found.offset**2, 0))
-        # A link of a pixel or two has no direction to speak of.
-        angle = np.where(found.distance > 3 * self.grid.resolution, found.swerve, found.turn / 2)
-        measures = {"group_angle_deg": angle, "group_offset_m": found.offset, "group_gap_m": net_gap,
+        measures = {"group_angle_deg": found.swerve, "group_offset_m": found.offset, "group_gap_m": net_gap,
                     "group_grey": np.abs(grey[found.first] - grey[found.second])}  # fmt: skip
         shares = np.array([value / np.maximum(self.per_region(key, region), 1e-9) for key, value in measures.items()])
-        bright = np.array([channel.bright for channel in self.channels])[graph.marks["source"][ends.vertex]]
+        bright = np.array([channel.bright for channel in self.channels])[
+            graph.marks["source"][ends.vertex] // SOURCES_PER_CHANNEL
+        ]
         passes = (shares <= 1).all(axis=0) & (bright[found.first] == bright[found.second])
         passes &= found.distance <= ends.length[found.first] + ends.length[found.second]
         return gaps.close_gaps(graph, ends, found.where(passes), shares[:3].sum(axis=0)[passes])

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from gpu_roads.backend import Array
 from gpu_roads.methods.base import Tile
-from gpu_roads.network.geometry import degrees_between, near_pairs, norm
+from gpu_roads.network.geometry import degrees_between, leaders, norm
 from gpu_roads.network.lines import Flags, Floats, Indices
 from gpu_roads.ops.footprint import MAX_TOES, UNCOVERED, Wheel, cover_ground, spoke_wheels
 from gpu_roads.ops.kernel import values_at
@@ -37,21 +37,6 @@ def classify(measures: NDArray[Any], wheel: Wheel) -> NDArray[np.uint8]:
     return np.select([toes < 2, (toes == 2) & ~turns], [0, 1], np.minimum(toes, 5)).astype(np.uint8)
 
 
-def leaders(xy: Floats, distance: float) -> Indices:
-    """Each point's own index, or that of an earlier one within `distance` that stands for it."""
-    first, second = near_pairs(xy, distance)
-    leader, undecided = np.arange(len(xy)), np.ones(len(xy), bool)
-    while len(first):
-        waits = np.zeros(len(xy), bool)
-        waits[second] = True
-        wins = np.flatnonzero(~waits[first])
-        np.minimum.at(leader, second[wins], first[wins])
-        undecided[second[wins]] = False
-        left = undecided[first] & undecided[second] & waits[first]
-        first, second = first[left], second[left]
-    return leader
-
-
 class Grower:
     """Grows on one tile. `vertices` may start with those of earlier growth, whose ground counts as covered.
 
@@ -74,17 +59,14 @@ class Grower:
         earlier = np.flatnonzero(
             tile.box.holds(self.vertices["xy"]) & (self.vertices["joins"] < 0) & (self.vertices["width"] <= max_width)
         )
-        hubs = self._hubs(self.vertices["xy"][earlier])
+        hubs = self.tile.nearest_pixels(self.vertices["xy"][earlier])
         cover_ground(tile.backend, self.owners, hubs, earlier, self._wheels(hubs, toes=True)[1], wheel)
-
-    def _hubs(self, xy: Floats) -> Indices:
-        return (np.floor(xy).astype(np.int64) - self.tile.origin).clip(0, np.array(self.tile.box.shape[::-1]) - 1)
 
     def _wheels(self, hubs: Indices, *, toes: bool) -> tuple[NDArray[Any], Array]:
         return spoke_wheels(self.tile.backend, self.grey, self.tile.valid, hubs, self.wheel, toes=toes)
 
     def _centred(self, xy: Floats) -> Floats:
-        hubs = self._hubs(xy)
+        hubs = self.tile.nearest_pixels(xy)
         measures = self._wheels(hubs, toes=False)[0]
         return hubs + self.tile.origin + 0.5 + measures["to_middle"] * (measures["chord"] <= self.max_width)[:, None]
 
@@ -95,7 +77,7 @@ class Grower:
             inside = within.holds(tips["xy"])
             left.append(tips[~inside])
             if self.is_road is not None:
-                inside &= self.is_road(self._hubs(tips["xy"]) @ (1, self.tile.box.shape[1]))
+                inside &= self.is_road(self.tile.flat(tips["xy"]))
             if not inside.any():
                 break
             tips = self._step(tips[inside])
@@ -105,13 +87,13 @@ class Grower:
         backend, wheel = self.tile.backend, self.wheel
         new = np.zeros(len(tips), VERTEX)
         new["parent"], xy = tips["parent"], self._centred(tips["xy"])
-        hubs, numbers = self._hubs(xy), len(self.vertices) + np.arange(len(tips))
+        hubs, numbers = self.tile.nearest_pixels(xy), len(self.vertices) + np.arange(len(tips))
         measures, radii = self._wheels(hubs, toes=True)
         new["xy"], new["width"], new["kind"] = xy, measures["chord"], classify(measures, wheel)
         new["ratio"] = measures["area"] / np.maximum(measures["perimeter"], 1e-6)
 
         # A tip lies in its parent's footprint; any other owner means that the ground was reached before.
-        owner = values_at(backend, self.owners, hubs[:, 1] * self.tile.box.shape[1] + hubs[:, 0]).astype(np.int64)
+        owner = values_at(backend, self.owners, self.tile.flat(xy)).astype(np.int64)
         new["joins"] = np.where((owner == UNCOVERED) | (owner == tips["parent"]), -1, owner)
         free = np.flatnonzero(new["joins"] < 0)
         leader = free[leaders(xy[free], 0.25 * wheel.length)]
@@ -131,7 +113,7 @@ class Grower:
 
     def outlines(self, xy: Floats) -> Floats:
         """The closed footprints (n, spokes + 1, 2) at these places."""
-        hubs = self._hubs(xy)
+        hubs = self.tile.nearest_pixels(xy)
         radii = self.tile.backend.download(self._wheels(hubs, toes=True)[1])
         angle = np.arange(self.wheel.spokes + 1) * 2 * math.pi / self.wheel.spokes
         rays = np.column_stack([np.cos(angle), np.sin(angle)])

@@ -1,12 +1,13 @@
 """Zhang 2006: the road cluster, refined by its angular texture, into lines by the Radon transform."""
 
+from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from gpu_roads.backend import Backend
+from gpu_roads.backend import Array, Backend
 from gpu_roads.config import Params
 from gpu_roads.errors import InputError
 from gpu_roads.methods.base import Method, Tile
@@ -15,6 +16,7 @@ from gpu_roads.methods.localise import LOCALISATIONS, Boxes, gliding_boxes
 from gpu_roads.network.geometry import norm, point_along
 from gpu_roads.network.lines import Lines
 from gpu_roads.ops.radon import MAX_SIDE, Radon, radon_lines
+from gpu_roads.ops.skeleton import cross_sections
 from gpu_roads.ops.texture import DESCRIPTORS, MAX_REACH, Membership, Windows, angular_texture
 from gpu_roads.scene.grid import Grid
 from gpu_roads.scene.sample import Sample
@@ -55,6 +57,7 @@ class SpectralParams(Params):
     peak_fraction: float = Field(0.9, ge=0.5, le=1, description="the peak region's floor")
     min_length_m: float = Field(30.0, gt=0, le=1000, description="of a line in a box")
     max_gap_m: float = Field(6.0, ge=0, le=200, description="within a line")
+    min_width_m: float = Field(2.5, ge=0, le=200, description="narrower lines are no road")
     max_width_m: float = Field(30.0, gt=0, le=200, description="wider lines are no road")
     min_contrast: float = Field(0.4, ge=0, le=1, description="a line's fill, less that of its sides")
 
@@ -159,15 +162,27 @@ class Spectral(Method[SpectralParams]):
             for name, plane in planes.items():
                 tile.show(f"texture_{name}", plane)
             tile.show("refined", refined)
-        return self._lines(tile, LOCALISATIONS[self.params.localisation](tile, refined, self.step, self.radon.side))
+        boxes = LOCALISATIONS[self.params.localisation](tile, refined, self.step, self.radon.side)
+        return self._widened(tile, mask, self._lines(tile, boxes))
+
+    def _widened(self, tile: Tile, mask: Array, lines: Lines) -> Lines:
+        """The refinement shaves the edges off roads much wider than its windows, so those are measured before it."""
+        resolution, width = self.grid.resolution, lines.width.copy()
+        wide = np.flatnonzero(width > 2 * self.windows.width * resolution)
+        middles = lines.xy.reshape(-1, 2, 2)[wide].mean(axis=1) / resolution
+        whole = cross_sections(tile.backend, mask, tile.flat(middles), self.windows.reach)[:, 2] * resolution
+        width[wide] = np.where(
+            (whole > width[wide] + 1.5 * resolution) & (whole < 1.4 * width[wide]), whole, width[wide]
+        )
+        return replace(lines, width=width)
 
     def _lines(self, tile: Tile, boxes: Boxes) -> Lines:
         found = radon_lines(tile.backend, boxes.image, boxes.places, self.radon)
         ends, kept = found.ends + boxes.corners[found.box, None], found.contrast >= self.params.min_contrast
         if boxes.cells is not None:
             ends = _clipped(ends, boxes.cells[found.box], self.step)
-        kept &= norm(ends[:, 1] - ends[:, 0]) > 1
         resolution = self.grid.resolution
+        kept &= (norm(ends[:, 1] - ends[:, 0]) > 1) & (found.width * resolution >= self.params.min_width_m)
         return Lines.of_segments(ends[kept] * resolution, found.width[kept] * resolution, found.contrast[kept])
 
 

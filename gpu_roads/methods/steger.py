@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Annotated, Any, ClassVar, Literal, TypeVar
 
 import numpy as np
@@ -14,7 +15,16 @@ from gpu_roads.config import Params, load_config, validate
 from gpu_roads.errors import InputError
 from gpu_roads.methods import context
 from gpu_roads.methods.base import Method, Tile
-from gpu_roads.methods.channels import Channel, ChannelName, candidates, channel_roles, check_channel, make_channel
+from gpu_roads.methods.channels import (
+    MIDDLE,
+    Channel,
+    ChannelName,
+    candidates,
+    channel_roles,
+    check_channel,
+    make_channel,
+)
+from gpu_roads.network import twins
 from gpu_roads.network.chains import Chains, pair_straightest
 from gpu_roads.network.gaps import Ends
 from gpu_roads.network.geometry import dot, mutual_best, near_pairs, norm
@@ -29,6 +39,7 @@ Metres = Annotated[float, Field(gt=0, le=500)]
 Overrides = dict[str, Any] | str
 _LINK_REACH = 24  # pixels that a line may run on under the high threshold
 _SPACING = 4
+SOURCES_PER_CHANNEL = 8
 _MAX_SLANT = 0.5  # the sine of the angle between a link and the line at either end
 
 
@@ -38,7 +49,7 @@ class LineParams(Params):
     polarity: Literal["bright", "dark"] = Field("bright", description="of roads in grey or a single band")
     stretch: bool = Field(True, description="standardise the grey levels; else 8-bit ones stay as they are")
     road_widths_m: tuple[Metres, ...] = Field(
-        (12.0,), min_length=1, max_length=8, description="scale and thresholds follow from each"
+        (12.0, 26.0), min_length=1, max_length=8, description="scale and thresholds follow from each"
     )
     contrast_high: float = Field(28.0, ge=1, le=255, description="grey levels of a bar that starts a line")
     contrast_low: float = Field(10.0, ge=1, le=255, description="that lets it go on")
@@ -66,20 +77,44 @@ def strokes(graph: Graph, max_turn: float) -> Chains:
 def steger_graph(
     tile: Tile, channel: Channel, grey: Array, widths: Sequence[float], params: LineParams, resolution: float
 ) -> Graph:
-    """The linked line points of the whole tile, in metres. An edge's confidence is its contrast over 255.
+    """The lines of the whole tile, in metres. An edge's confidence is its contrast over 255.
 
-    The marks are `grey`, `contrast` (of the weaker edge) and `normal`.
+    The marks are `grey`, `contrast` (of the weaker edge), `normal` and `scale`. Each width is linked
+    on its own, and keeps the lines that measure nearer to it than to the others.
     """
-    backend, (height, width) = tile.backend, tile.box.shape
-    scales = [Scale(width, channel.bright) for width in widths]
+    widths = sorted(set(widths))
+    bounds = [0.0, *(math.sqrt(a * b) * resolution for a, b in pairwise(widths)), math.inf]
+    graphs = []
+    for number, width in enumerate(widths):
+        graph = _linked_points(tile, channel, grey, Scale(width, channel.bright), params, resolution)
+        if params.grey_limit is not None:
+            graph = graph.keep((graph.edge_mark("grey") >= params.grey_limit) == channel.bright)
+        pieces = strokes(graph, params.max_turn_deg)
+        level = (pieces.mean(graph.edge_mark("grey")) - MIDDLE) * (1 if channel.bright else -1)
+        measured = pieces.mean(graph.width)
+        wanted = (level >= params.min_level) & (measured >= bounds[number]) & (measured < 1.1 * bounds[number + 1])
+        graph = graph.keep((wanted & (pieces.lengths >= _shortest(params, width / widths[0])))[pieces.of_edge])
+        graphs.append(replace(graph, marks=graph.marks | {"scale": np.full(len(graph.xy), number, np.uint8)}))
+    return Graph.joined(graphs)
+
+
+def _shortest(params: LineParams, widening: float) -> float:
+    """A wide line must be longer, or every roof would be one."""
+    return params.min_piece_m * min(widening**2, 4)
+
+
+def _linked_points(
+    tile: Tile, channel: Channel, grey: Array, scale: Scale, params: LineParams, resolution: float
+) -> Graph:
+    backend, (height, width), scales = tile.backend, tile.box.shape, [scale]
     levels, points = line_points(backend, grey, tile.valid, scales, roundness=params.roundness)
     high = math.ceil(params.contrast_high)
     linked = skeleton.thin(
         backend, skeleton.hysteresis(backend, levels, min(math.ceil(params.contrast_low), high), high, _LINK_REACH), 4
     )
     edges = skeleton.trace(backend, linked, levels, tile.box[:2], (0, 0, width, height), _SPACING)
-    for name, image in (("grey", grey), ("line_points", levels), ("linked", linked)):
-        tile.show(f"{channel.name}_{name}", image)
+    for name, image in (("points", levels), ("linked", linked)):
+        tile.show(f"{channel.name}_{scale.width * resolution:.3g}m_{name}", image)
     blank = np.zeros(len(edges.level), np.float32)
     graph = Graph(tile.places(edges.pixels) + 0.5, edges.ends, blank, edges.level / 255, {"pixel": edges.pixels})
     shortest = params.min_piece_m / resolution
@@ -96,12 +131,7 @@ def steger_graph(
     )
     # Steger links a point only to one that lies ahead on its line; touching pixels are not enough.
     aslant = np.abs(dot(profiles.normal[graph.edges], graph.vectors[:, None])).max(axis=1)
-    graph = graph.keep(aslant <= _MAX_SLANT * graph.lengths + 0.3 * resolution)
-    if params.grey_limit is not None:
-        graph = graph.keep((graph.edge_mark("grey") >= params.grey_limit) == channel.bright)
-    pieces = strokes(graph, params.max_turn_deg)
-    level = (pieces.mean(graph.edge_mark("grey")) - channel.middle) * (1 if channel.bright else -1)
-    return graph.keep(((level >= params.min_level) & (pieces.lengths >= params.min_piece_m))[pieces.of_edge])
+    return graph.keep(aslant <= _MAX_SLANT * graph.lengths + 0.3 * resolution)
 
 
 def rank_channels(sample: Sample, backend: Backend, grid: Grid, widths: Sequence[float]) -> list[tuple[float, Channel]]:
@@ -130,13 +160,15 @@ _PRIOR = {"paved": 1.0, "asphalt": 0.8, "bright": 0.8, "dark": 0.4}
 
 
 class LineMethod(Method[P]):
-    """Its lines carry the marks `grey`, `contrast`, `source` (the channel) and `region`."""
+    """Its lines carry the marks `grey`, `contrast`, `source` (the channel and width) and `region`."""
 
     reads = ("context",)
     region_defaults: ClassVar[dict[str, dict[str, Any]]] = {
-        "urban": {"road_widths_m": (10.0, 18.0)},
-        "forest": {"road_widths_m": (8.0,)},
+        "urban": {"road_widths_m": (12.0, 26.0), "min_piece_m": 24.0},
+        "open": {"road_widths_m": (10.0, 22.0)},
+        "forest": {"road_widths_m": (8.0, 16.0)},
     }
+    radar_defaults: ClassVar[dict[str, Any]] = {"resolution_m": 2.5, "road_widths_m": (10.0, 22.0), "min_level": -128.0}
     # How many channels `auto` may take, if they come near the best.
     auto_channels = 1
 
@@ -148,7 +180,7 @@ class LineMethod(Method[P]):
         self.by_region = [params] if source is None else [self._region_params(region) for region in context.REGIONS]
         self.context = None if source is None or source.lower() == "auto" else context.read_context(source, self.scene)
         reach = max(Scale(width).radius for variant in self.by_region for width in self.widths(variant))
-        piece = max(variant.min_piece_m for variant in self.by_region) / self.grid.resolution
+        piece = max(_shortest(variant, 2) for variant in self.by_region) / self.grid.resolution
         self.halo = reach + _LINK_REACH + math.ceil(piece) + 16 + (context.CELL if source else 0)
 
     def _region_params(self, region: str) -> P:
@@ -177,7 +209,7 @@ class LineMethod(Method[P]):
         self.channels = [make_channel(name, sample, self.grid, dark=params.polarity == "dark", stretch=params.stretch)
                          for name in params.channels if name != "auto"]  # fmt: skip
         if "auto" in params.channels:
-            ranked = rank_channels(sample, backend, self.grid, self.widths(params))
+            ranked = rank_channels(sample, backend, self.grid, [min(self.widths(params))])
             near_best = [channel for merit, channel in ranked if merit >= 0.75 * ranked[0][0]]
             self.channels = near_best[: self.auto_channels] + self.channels
         if self.options.context is not None and self.context is None:
@@ -194,6 +226,7 @@ class LineMethod(Method[P]):
         found = []
         for number, channel in enumerate(self.channels):
             grey = channel.image(tile)
+            tile.show(channel.name, grey)
             for region in present:
                 params = self.by_region[region]
                 graph = steger_graph(tile, channel, grey, self.widths(params), params, resolution)
@@ -201,9 +234,9 @@ class LineMethod(Method[P]):
                 if self.context is not None:
                     own &= self.context.regions(tile, graph.middles) == region
                 graph = self.examine(tile, graph.keep(own), channel, grey, params)
-                marks = {name: values for name, values in graph.marks.items() if name != "normal"}
+                marks = {name: values for name, values in graph.marks.items() if name not in ("normal", "scale")}
                 marks |= {
-                    "source": np.full(len(graph.xy), number, np.uint8),
+                    "source": graph.marks["scale"] + np.uint8(SOURCES_PER_CHANNEL * number),
                     "region": np.full(len(graph.xy), region, np.uint8),
                 }
                 found.append(replace(graph, marks=marks).lines())
@@ -213,16 +246,22 @@ class LineMethod(Method[P]):
         """Add marks that need the image."""
         return graph
 
+    def fused(self, graph: Graph, distance: float = 6.0, max_angle: float = 30.0) -> Graph:
+        """One line where several channels or widths found it."""
+        if not len(graph) or not np.ptp(graph.marks["source"]):
+            return graph
+        return twins.remove_twins(graph, distance, max_angle, agree=True)
+
     def across_regions(self, graph: Graph) -> Graph:
         """Two regions' lines stop a step short of each other at their border, or overlap by one."""
         if self.context is None:
             return graph
         ends = Ends.of(graph)
         first, second = near_pairs(ends.xy, 2 * _SPACING * self.grid.resolution)
-        region, source = graph.marks["region"][ends.vertex], graph.marks["source"][ends.vertex]
+        region, channel = graph.marks["region"][ends.vertex], graph.marks["source"][ends.vertex] // SOURCES_PER_CHANNEL
         fits = (
             (region[first] != region[second])
-            & (source[first] == source[second])
+            & (channel[first] == channel[second])
             & (dot(ends.heading[first], ends.heading[second]) < -0.7)
         )
         first, second = first[fits], second[fits]

@@ -7,8 +7,8 @@ import numpy as np
 from pydantic import Field
 
 from gpu_roads.methods.fuzzy import Ramp, Trapezoid, falling, rising, trapezoid
-from gpu_roads.methods.steger import LineMethod, LineParams, region_of, strokes
-from gpu_roads.network import cleaning, forming, gaps, paths, smoothing, twins
+from gpu_roads.methods.steger import SOURCES_PER_CHANNEL, LineMethod, LineParams, region_of, strokes
+from gpu_roads.network import cleaning, forming, gaps, junctions, paths, smoothing
 from gpu_roads.network.chains import Chains
 from gpu_roads.network.geometry import least_in_group, point_along, point_index
 from gpu_roads.network.graph import Graph
@@ -19,7 +19,7 @@ class TumParams(LineParams):
     smooth_passes: int = Field(1, ge=0, le=20, description="before lines are split")
     fuzzy_length_m: Ramp = Field((10.0, 100.0), description="a line's length")
     fuzzy_orientation_deg: Ramp = Field((8.0, 40.0), description="its mean turn in 10 m")
-    fuzzy_width_m: Trapezoid = Field((2.0, 5.0, 18.0, 28.0), description="its mean width")
+    fuzzy_width_m: Trapezoid = Field((2.0, 5.0, 22.0, 34.0), description="its mean width")
     fuzzy_width_deviation_m: Ramp = Field((1.0, 8.0), description="the deviation of its width")
     fuzzy_grey_deviation: Ramp = Field((5.0, 60.0), description="that of its grey level")
     channel_weights: tuple[float, ...] = Field(
@@ -53,19 +53,18 @@ class Tum(LineMethod[TumParams]):
     params_class = TumParams
     network_defaults: ClassVar[dict[str, Any]] = {
         "gap_m": 0.0,
+        "touch_m": 10.0,
+        "junction_m": 11.0,
         "undershoot_m": 15.0,
         "min_network_m": 0.0,
         "spur_m": 15.0,
     }
-    radar_defaults: ClassVar[dict[str, Any]] = {"resolution_m": 2.5, "road_widths_m": (10.0,)}
     auto_channels = 2
 
     def connect(self, graph: Graph) -> Graph:
         params = self.params
         seen = graph = smoothing.smooth(self.across_regions(graph), params.smooth_passes)
-        graph = self._rated(graph)
-        if len(self.channels) > 1 and len(graph):
-            graph = twins.remove_twins(graph, params.buffer_m, params.direction_difference_deg, agree=True)
+        graph = self.fused(self._rated(graph), params.buffer_m, params.direction_difference_deg)
         if not len(graph):
             return graph
         graph, is_gap = self._with_gap_hypotheses(graph)
@@ -74,7 +73,7 @@ class Tum(LineMethod[TumParams]):
         )
         cost = graph.lengths / np.maximum(graph.confidence, 1e-3)
         graph = graph.keep(paths.paths_between_seeds(graph, cost, is_seed, params.max_path_m))
-        graph = forming.connect(self._with_shortcuts(graph, seen), self.network)
+        graph = self._with_shortcuts(forming.connect(graph, self.network), seen)
         return cleaning.drop_small_networks(
             graph, self.per_region("min_distance_m", graph.marks["region"][graph.edges[:, 0]])
         )
@@ -91,7 +90,9 @@ class Tum(LineMethod[TumParams]):
             falling(chains.deviation(graph.edge_mark("grey")), self.per_region("fuzzy_grey_deviation", region)),
         ]
         weights = np.clip([*self.params.channel_weights, *[1.0] * len(self.channels)], 0, 1)
-        rating = np.sqrt(np.prod(ratings, axis=0)) * weights[graph.marks["source"][chains.ends[:, 0]]]
+        rating = (
+            np.sqrt(np.prod(ratings, axis=0)) * weights[graph.marks["source"][chains.ends[:, 0]] // SOURCES_PER_CHANNEL]
+        )
         marks = {name: graph.marks[name] for name in ("source", "region")}
         return replace(graph, confidence=rating[chains.of_edge].astype(np.float32), marks=marks).keep(
             rating[chains.of_edge] > 0.05
@@ -158,6 +159,5 @@ class Tum(LineMethod[TumParams]):
         able = able[least_in_group(starts[able], length[able])]
         way = paths.path_lengths(graph, ends.vertex[starts[able]], goals[able], params.detour * params.link_m)
         able = able[way > params.detour * length[able]]
-        return graph.link(
-            ends.vertex[starts[able]], goals[able], ends.width[starts[able]], gaps.GAP_CONFIDENCE * support[able]
-        ).tidied()
+        own, confidence = starts[able], gaps.GAP_CONFIDENCE * support[able]
+        return junctions.node_crossings(graph.link(ends.vertex[own], goals[able], ends.width[own], confidence).tidied())

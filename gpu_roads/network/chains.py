@@ -128,6 +128,13 @@ class Chains:
         """Unit vectors out of the ends, over their last `distance`."""
         return unit(self.points_from_ends(end, 0.0) - self.points_from_ends(end, distance))
 
+    def beyond(self, end: Indices, distance: Floats) -> Flags:
+        """The places that lie at least `distance` in from each of the ends `end`."""
+        clear = np.zeros(2 * len(self))
+        clear[end] = distance
+        along = self.stations - self.stations[self.offsets[:-1]][self.of_place]
+        return (along >= clear[::2][self.of_place]) & (along <= (self.lengths + 1e-6 - clear[1::2])[self.of_place])
+
     def turns(self) -> tuple[Indices, Floats]:
         """The places inside chains, and the degrees by which the chain turns there."""
         inner = np.flatnonzero(self.of_place[:-2] == self.of_place[2:]) + 1

@@ -20,11 +20,11 @@ def prune_spurs(
     end = np.flatnonzero(degree.ravel() > 2)
     vertex, chain = chains.ends.ravel()[end], end >> 1
     loose = (degree.min(axis=1) == 1)[chain]
-    if protected is not None:
-        loose &= ~protected[chains.ends.ravel()[end ^ 1]] | (chains.lengths[chain] < length / 2)
     widest = np.zeros(len(graph.xy))
     np.maximum.at(widest, vertex, chains.mean(graph.width)[chain])
     own = chains.lengths[chain]
+    if protected is not None:
+        loose &= ~protected[chains.ends.ravel()[end ^ 1]] | (own < np.maximum(length / 2, 0.9 * widest[vertex]))
     cut = loose & (own < np.maximum(length, widths * widest[vertex]))
 
     first, second = sibling_ends(vertex)

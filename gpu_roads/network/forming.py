@@ -18,6 +18,9 @@ class NetworkParams(Params):
     gap_cone_deg: float = Field(15.0, ge=0, le=90, description="how far off an end's heading the other may lie")
     gap_turn_deg: float = Field(45.0, ge=0, le=90, description="how far the headings of bridged ends may differ")
     undershoot_m: float = Field(12.0, ge=0, le=200, description="ends run on this far to meet a road")
+    touch_m: float = Field(
+        0.0, ge=0, le=100, description="ends and sharp bends this near each other or a junction are linked"
+    )
     junction_m: float = Field(5.0, ge=0, le=100, description="junctions within this become one")
     junction_widths: float = Field(1.2, ge=0, le=10, description="the same, in road widths")
     spur_m: float = Field(10.0, ge=0, le=500, description="shorter dead ends go")
@@ -43,7 +46,9 @@ def connect(graph: Graph, params: NetworkParams) -> Graph:
         graph = gaps.bridge_gaps(graph, params.gap_m, params.gap_cone_deg, params.gap_turn_deg)
     if params.undershoot_m and len(graph):
         graph = gaps.extend_undershoots(graph, params.undershoot_m)
-    return junctions.node_crossings(graph) if len(graph) else graph
+    if len(graph):
+        graph = junctions.node_crossings(graph)
+    return junctions.join_touching(graph, params.touch_m) if params.touch_m and len(graph) else graph
 
 
 def prune(graph: Graph, params: NetworkParams, area: Any) -> Graph:

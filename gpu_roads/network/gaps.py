@@ -30,6 +30,7 @@ _SNAP_M = 0.5
 class Ends:
     """The vertices with one edge, and their chains."""
 
+    number: Indices  # 2 * chain + side
     vertex: Indices
     xy: Floats
     heading: Floats
@@ -45,7 +46,7 @@ class Ends:
         vertex, chain = chains.ends.ravel()[end], end >> 1
         width, confidence = chains.mean(graph.width)[chain], chains.mean(graph.confidence)[chain]
         heading = chains.headings(end, np.maximum(_HEADING_M, 1.5 * width))
-        return cls(vertex, graph.xy[vertex], heading, chain, chains.lengths[chain], width, confidence)
+        return cls(end, vertex, graph.xy[vertex], heading, chain, chains.lengths[chain], width, confidence)
 
     def rays(self, length: Floats | float) -> Floats:
         return np.stack([self.xy, self.xy + self.heading * np.reshape(length, (-1, 1))], axis=1)
@@ -74,9 +75,13 @@ def find_gaps(ends: Ends, reach: float) -> Gaps:
     facing = (dot(out, back) < 0) & (dot(link, out - back) >= 0)
     facing &= (ends.chain[first] != ends.chain[second]) | (ends.length[first] > 4 * distance)
     first, second, link, out, back, distance = (values[facing] for values in (first, second, link, out, back, distance))
-    swerve = np.maximum(degrees_between(out, link), degrees_between(back, -link))
+    # An end may lie anywhere in the middle half of its road, so a short link has no direction of its own.
+    play = (ends.width[first] + ends.width[second]) / 8
+    aside = [np.arctan2(np.maximum(np.abs(cross(way, link)) - play, 0), np.abs(dot(way, link))) for way in (out, back)]
+    turn = degrees_between(out, -back)
+    swerve = np.maximum(np.degrees(np.maximum(*aside)), np.where(distance < 4 * play, turn / 2, 0))
     offset = np.abs(cross(link, out - back)) / norm(out - back)
-    return Gaps(first, second, distance, swerve, degrees_between(out, -back), offset)
+    return Gaps(first, second, distance, swerve, turn, offset)
 
 
 def close_gaps(graph: Graph, ends: Ends, gaps: Gaps, cost: Floats) -> Graph:

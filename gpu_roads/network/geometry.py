@@ -58,6 +58,21 @@ def near_pairs(points: Floats, distance: float) -> tuple[Indices, Indices]:
     return pairs[:, 0], pairs[:, 1]
 
 
+def leaders(xy: Floats, distance: float) -> Indices:
+    """Each point's own index, or that of an earlier one within `distance` that stands for it."""
+    first, second = near_pairs(xy, distance)
+    leader, undecided = np.arange(len(xy)), np.ones(len(xy), bool)
+    while len(first):
+        waits = np.zeros(len(xy), bool)
+        waits[second] = True
+        wins = np.flatnonzero(~waits[first])
+        np.minimum.at(leader, second[wins], first[wins])
+        undecided[second[wins]] = False
+        left = undecided[first] & undecided[second] & waits[first]
+        first, second = first[left], second[left]
+    return leader
+
+
 def _cells_of(low: Floats, high: Floats, side: float) -> tuple[Indices, Indices, Indices]:
     """For each grid cell that a box touches: the cell's key, the box, and bits for its first column and row."""
     first, last = (np.floor(corner / side).astype(np.int64) for corner in (low, high))

@@ -2,8 +2,17 @@
 
 import numpy as np
 
-from gpu_roads.network.gaps import vertices_at
-from gpu_roads.network.geometry import crossing_fractions, dot, least_in_group, norm, overlapping_boxes, unit
+from gpu_roads.network.gaps import GAP_CONFIDENCE, vertices_at
+from gpu_roads.network.geometry import (
+    crossing_fractions,
+    degrees_between,
+    leaders,
+    least_in_group,
+    near_pairs,
+    norm,
+    overlapping_boxes,
+    unit,
+)
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Floats, Indices
 
@@ -21,6 +30,39 @@ def node_crossings(graph: Graph) -> Graph:
         graph, np.concatenate([first[meet], second[meet]]), fractions[:, meet].clip(0, 1).ravel()
     )
     return graph.merge(*vertex.reshape(2, -1))
+
+
+def join_touching(graph: Graph, distance: float) -> Graph:
+    """Link loose ends and sharp bends to such a place, or a junction, of another road within `distance`.
+
+    Inside a crossing a line has no direction, so its arms may stop short, or pair up as two bends.
+    """
+    chains = graph.chains
+    inner = chains.turns()[0]
+    chain = chains.of_place[inner]
+    along = chains.stations[inner] - chains.stations[chains.offsets[chain]]
+    before, after = (
+        chains.points_from_ends(2 * chain, np.maximum(along + step, 0)) for step in (-2 * distance, 2 * distance)
+    )
+    bends = inner[degrees_between(chains.xy[inner] - before, after - chains.xy[inner]) > 60]
+    places = np.concatenate([bends, chains.offsets[:-1], chains.offsets[1:] - 1])
+    first, second = (places[side] for side in near_pairs(chains.xy[places], distance))
+    a, b = chains.vertices[first], chains.vertices[second]
+    own, other = chains.of_place[first], chains.of_place[second]
+    # Roads that already meet here are left alone, unless it is one road that comes back to itself.
+    met = (chains.ends[own][:, :, None] == chains.ends[other][:, None]) & (
+        norm(graph.xy[chains.ends[own]] - graph.xy[a, None]) < 4 * distance
+    )[..., None]
+    wanted = np.where(
+        own == other, np.abs(chains.stations[first] - chains.stations[second]) > 8 * distance, ~met.any(axis=(1, 2))
+    )
+    wanted &= np.minimum(graph.degree[a], graph.degree[b]) <= 2
+    a, b, own = a[wanted], b[wanted], own[wanted]
+    # One link to a place: the shortest.
+    order = np.lexsort((b, a, norm(graph.xy[a] - graph.xy[b])))
+    best = order[np.unique(leaders((graph.xy[a] + graph.xy[b])[order] / 2, 1.5 * distance))]
+    width, confidence = (chains.mean(values)[own[best]] for values in (graph.width, graph.confidence))
+    return graph.link(a[best], b[best], width, GAP_CONFIDENCE * confidence).tidied()
 
 
 def sibling_ends(vertex: Indices) -> tuple[Indices, Indices]:
@@ -43,7 +85,8 @@ def merge_junctions(graph: Graph, distance: float, widths: float) -> Graph:
         limit = np.maximum(distance, widths * width)
         between = (graph.degree[chains.ends] > 2).all(axis=1)
         # Roads that cross at a sharp angle overlap for longer, with a narrow fork at either end.
-        limit *= np.where(between & _forks_sharply(graph, width)[chains.ends].all(axis=1), 2.5, 1.0)
+        forks = np.flatnonzero(graph.degree[chains.ends.ravel()] == 3)
+        limit *= np.where((_sharpest_fork(graph, width[forks >> 1], forks)[chains.ends] < 48).all(axis=1), 2.5, 1.0)
         is_loop = chains.ends[:, 0] == chains.ends[:, 1]
         short = np.flatnonzero(between & ~is_loop & (chains.lengths < limit))
         picks = least_in_group(chains.ends[short].ravel(), np.repeat(chains.lengths[short], 2)) // 2
@@ -56,13 +99,17 @@ def merge_junctions(graph: Graph, distance: float, widths: float) -> Graph:
     return graph
 
 
-def _forks_sharply(graph: Graph, width: Floats) -> np.ndarray:
-    chains = graph.chains
-    end = np.flatnonzero(graph.degree[chains.ends.ravel()] == 3)
-    vertex, reach = chains.ends.ravel()[end], np.maximum(width[end >> 1], 5.0)
-    heading = unit(chains.points_from_ends(end, 3 * reach) - chains.points_from_ends(end, reach))
+def _sharpest_fork(graph: Graph, width: Floats, end: Indices) -> Floats:
+    """At each vertex, the least angle in degrees between two of the chain ends `end`, which have `width`."""
+    chains, reach = graph.chains, np.maximum(width, 5.0)
+    vertex = chains.ends.ravel()[end]
+    heading = chains.points_from_ends(end, 3 * reach) - chains.points_from_ends(
+        end, np.minimum(reach, chains.lengths[end >> 1] / 3)
+    )
     first, second = sibling_ends(vertex)
-    return np.bincount(vertex[first[dot(heading[first], heading[second]) > 0.7]], minlength=len(graph.xy)) > 0
+    angles = np.full(len(graph.xy), 180.0)
+    np.minimum.at(angles, vertex[first], degrees_between(heading[first], heading[second]))
+    return angles
 
 
 def straighten_junctions(graph: Graph) -> Graph:
@@ -74,13 +121,17 @@ def straighten_junctions(graph: Graph) -> Graph:
     vertex, count = chains.ends.ravel()[end], len(graph.xy)
     widest = np.zeros(count)
     np.maximum.at(widest, vertex, chains.mean(graph.width)[end >> 1])
-    radius = np.minimum(0.8 * widest[vertex], chains.lengths[end >> 1] / 3)
+    # The sharper the angle between two arms, the farther out they overlap.
+    bent = widest[vertex] * np.clip(
+        0.6 / np.tan(np.radians(np.maximum(_sharpest_fork(graph, widest[vertex], end)[vertex], 20)) / 2), 0.8, 1.8
+    )
+    radius = np.minimum(bent, chains.lengths[end >> 1] / 3)
     near = chains.points_from_ends(end, radius)
     x, y = unit(chains.points_from_ends(end, 2.5 * radius) - near).T
     # Least squares on the distances to the arms' lines, held a little to where the junction is.
     across, trust = (
         (near - graph.xy[vertex])[:, 0] * -y + (near - graph.xy[vertex])[:, 1] * x,
-        radius / (0.8 * widest[vertex] + 1e-9),
+        radius / (bent + 1e-9),
     )
     xx, xy, yy, bx, by = (
         np.bincount(vertex, trust * term, count) for term in (y * y, -x * y, x * x, -y * across, x * across)
@@ -89,11 +140,6 @@ def straighten_junctions(graph: Graph) -> Graph:
     shift = np.column_stack([yy * bx - xy * by, xx * by - xy * bx]) / (xx * yy - xy * xy)[:, None]
     shift *= np.minimum(1, 0.6 * widest / np.maximum(norm(shift), 1e-9))[:, None]
 
-    clear = np.zeros(2 * len(chains))
-    clear[end] = radius
-    along = chains.stations - chains.stations[chains.offsets[:-1]][chains.of_place]
-    kept = (along >= clear[2 * chains.of_place]) & (
-        chains.lengths[chains.of_place] - along >= clear[2 * chains.of_place + 1]
-    )
+    kept = chains.beyond(end, radius)
     kept[(chains.offsets[:-1] + chains.offsets[1:]) // 2] = True  # or two short branches could become one
     return graph.moved(graph.xy + shift).through(chains, kept)

@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 
 from gpu_roads.network.gaps import Ends
-from gpu_roads.network.geometry import crossing_fractions, least_in_group, overlapping_boxes, point_along
+from gpu_roads.network.geometry import crossing_fractions, least_in_group, overlapping_boxes, point_along, unit
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Flags, Floats, Indices
 
@@ -31,15 +31,21 @@ def near_border(graph: Graph, area: Any, distance: float) -> Flags:
 
 
 def reach_border(graph: Graph, area: Any, distance: float) -> Graph:
-    """Run on to the border the ends that stop up to `distance`, plus their width, short of it."""
-    ends = Ends.of(graph)
-    rays = ends.rays(distance + ends.width)
+    """Run straight on to the border the ends that stop up to `distance`, plus their width, short of it.
+
+    A road that the border cuts aslant has a hook at its end, so the last width or so is drawn anew.
+    """
+    ends, chains = Ends.of(graph), graph.chains
+    hook = np.minimum(1.3 * ends.width, ends.length / 3)
+    start = chains.points_from_ends(ends.number, hook)
+    heading = unit(start - chains.points_from_ends(ends.number, hook + np.maximum(1.5 * ends.width, 8)))
+    rays = np.stack([start, start + heading * (hook + distance + ends.width)[:, None]], axis=1)
     end, along = _meetings(rays, area)
     nearest = least_in_group(end, along)
-    nearest = nearest[(along[nearest] > 1e-3) & shapely.contains_xy(area, *ends.xy[end[nearest]].T)]
-    end = end[nearest]
-    graph, vertex = graph.add_vertices(point_along(rays[end], along[nearest]), ends.vertex[end])
-    return graph.link(ends.vertex[end], vertex, ends.width[end], ends.confidence[end])
+    nearest = nearest[shapely.contains_xy(area, *start[end[nearest]].T)]
+    end, xy = end[nearest], graph.xy.copy()
+    xy[ends.vertex[end]] = point_along(rays[end], along[nearest])
+    return graph.moved(xy).through(chains, chains.beyond(ends.number[end], hook[end]))
 
 
 def clip(graph: Graph, area: Any) -> Graph:

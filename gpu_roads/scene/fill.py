@@ -29,10 +29,10 @@ def _is_ground(probe: Probe, value: float) -> bool:
     others = [(window != value).any(axis=0) for window in probe.windows]
     drawn = sum(int(other.sum()) for other in others)
     side = min(33, *others[0].shape)
-    return drawn > 0 and sum(int(_all_in_square(other, side).sum()) for other in others) < 0.02 * drawn
+    return drawn > 0 and sum(int(all_in_square(other, side).sum()) for other in others) < 0.02 * drawn
 
 
-def _all_in_square(mask: NDArray[np.bool_], side: int) -> NDArray[np.bool_]:
+def all_in_square(mask: NDArray[np.bool_], side: int) -> NDArray[np.bool_]:
     """Erode by doubling; the result is `side - 1` smaller in each axis."""
     covered = 1
     while covered < side:
@@ -58,7 +58,7 @@ def remove_collar(inner: NDArray[np.uint8], filled: NDArray[np.bool_], valid: ND
             around = np.s_[top : top + _BLOCK + 2 * margin, left : left + _BLOCK + 2 * margin]
             own, known = filled[around], valid[around]
             # Such a square covers four points of this lattice, which rules out most blocks at once.
-            if _all_in_square(own[::step, ::step] | (known[::step, ::step] == 0), 2).any() and own.any():
-                in_square = ~_all_in_square(~_all_in_square(own | (known == 0), side), side)
+            if all_in_square(own[::step, ::step] | (known[::step, ::step] == 0), 2).any() and own.any():
+                in_square = ~all_in_square(~all_in_square(own | (known == 0), side), side)
                 collar = in_square & own[side - 1 : 1 - side, side - 1 : 1 - side]
-                inner[top : top + _BLOCK, left : left + _BLOCK] &= _all_in_square(~collar, 2 * FRINGE + 1)
+                inner[top : top + _BLOCK, left : left + _BLOCK] &= all_in_square(~collar, 2 * FRINGE + 1)

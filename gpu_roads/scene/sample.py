@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_roads.scene.grid import Grid, Patch
+from gpu_roads.scene.grid import Box, Grid, Patch
 from gpu_roads.scene.reader import CHUNK, read
 
 _PATCHES = 16
@@ -44,12 +44,12 @@ class Sample:
 
     def excerpt(self, pixels: int = 600_000) -> list[Patch]:
         """The middles of the patches, about `pixels` in all, for trials of a whole detector."""
-        total = sum(patch.valid.size for patch in self.patches)
-        if total <= pixels:
+        if sum(patch.valid.size for patch in self.patches) <= pixels:
             return self.patches
-        parts = []
+        parts, side = [], int(np.sqrt(pixels / len(self.patches)))
         for patch in self.patches:
-            box = patch.box.grown(-int(min(patch.box.shape) * (1 - np.sqrt(pixels / total)) / 2))
+            down, across = (max(length - side, 0) // 2 for length in patch.box.shape)
+            box = Box(patch.box.left + across, patch.box.top + down, patch.box.right - across, patch.box.bottom - down)
             parts.append(Patch(patch.pixels[:, *box.inside(patch.box)], patch.valid[box.inside(patch.box)], box))
         return [part for part in parts if part.valid.any()] or self.patches[:1]
 

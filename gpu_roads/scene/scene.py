@@ -135,7 +135,7 @@ def open_scene(
     radar_scale: str | None = None,
     imagery: bool = True,
 ) -> Scene:
-    """Read a raster's metadata. Without `imagery` it is a mask: zero is a value, never a collar."""
+    """Read a raster's metadata. Without `imagery` it is a mask: zero is the background, whatever the tags say."""
     path, name = locate(source), name or redact(os.fspath(source))
     with reading(path), open_dataset(path) as dataset:
         probe = Probe(dataset)
@@ -171,6 +171,7 @@ def open_scene(
         if imagery and scale is None and palette is None:
             fills = fill_values(probe, np.dtype(dataset.dtypes[0]))
             fills += (nodata,) if nodata is not None and nodata not in fills and math.isfinite(nodata) else ()
+        nodata = nodata if nodata is not None else dataset.nodata
         boxes = mosaic_coverage(dataset)
         coverage = None
         if boxes is not None:
@@ -190,7 +191,7 @@ def open_scene(
             frame=frame,
             extent_m=extent,
             stated_gsd=gsd is not None,
-            nodata=nodata if nodata is not None else dataset.nodata,
+            nodata=nodata if imagery else nodata or None,
             has_mask=MaskFlags.per_dataset in flags and not alpha_is_used,
             fills=fills,
             palette=palette,

@@ -84,8 +84,9 @@ extern "C" __global__ void radon_lines(const void* image, int type, int height, 
     });
     if (!__syncthreads_or(any_road)) return;
     const RadonSettings settings{side, angle_count, max_lines, min_length, max_gap, max_width, peak_fraction};
-    iterate_radon(Block{}, box, angles, settings, *shared_at<RadonScratch>(), [&](int turn, auto... line) {
+    auto emit = [&](int turn, float x0, float y0, float x1, float y1, float line_width, float contrast) {
         if (const int slot = atomicAdd(found, 1); slot < capacity)
-            store_line(lines + i64(slot) * kLineFields, index, turn, line...);
-    });
+            store_line(lines + i64(slot) * kLineFields, index, turn, x0, y0, x1, y1, line_width, contrast);
+    };
+    iterate_radon(Block{}, box, angles, settings, *shared_at<RadonScratch>(), emit);
 }

@@ -62,8 +62,9 @@ extern "C" __global__ void trace_edges(const u8* skeleton, const u8* levels, int
     const int x = left + thread_number() % (right - left), y = top + thread_number() / (right - left);
     if (y >= bottom || skeleton[y * width + x] != kOn) return;
     const Tracer tracer{{skeleton, height, width}, {levels, height, width}, origin_x, origin_y, spacing};
-    tracer.trace_from(x, y, [&](auto... edge) {
-        if (const int slot = atomicAdd(found, 1); slot < capacity) store_edge(edges + 4 * i64(slot), edge...);
+    tracer.trace_from(x, y, [&](int from, int to, int sum, int pixels) {
+        if (const int slot = atomicAdd(found, 1); slot < capacity)
+            store_edge(edges + 4 * i64(slot), from, to, sum, pixels);
     });
 }
 

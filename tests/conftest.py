@@ -1,0 +1,118 @@
+import json
+import os
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["GPU_ROADS_TRACEBACK"] = "1"
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from gpu_roads import cli
+from gpu_roads.backend import get_backend
+
+settings.register_profile(
+    "quick", max_examples=20, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+ROOT = Path(__file__).parents[1]
+METHODS = ("learned", "spectral", "footprint", "ridge", "intermap", "tum")
+
+
+def unavailable(reason):
+    """`make test` installs all that the tests need, so there a lack is a failure."""
+    if os.environ.get("GPU_ROADS_STRICT"):
+        pytest.fail(reason)
+    pytest.skip(reason)
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("GPU_ROADS_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the labelled scenes are not here; set GPU_ROADS_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def town():
+    from gpu_roads.diagnostics.town import draw_town
+
+    return draw_town()
+
+
+@pytest.fixture(scope="session")
+def town_file(town, tmp_path_factory):
+    from gpu_roads.diagnostics.town import write_scene
+
+    path = tmp_path_factory.mktemp("town") / "town.tif"
+    write_scene(path, town)
+    return path
+
+
+@pytest.fixture
+def cpu():
+    return get_backend("cpu")
+
+
+@pytest.fixture
+def emulated_gpu(monkeypatch):
+    """The product's CUDA back end, on the emulated grid."""
+    from gpu_roads.backend import onnx
+    from tests.emulator import libraries
+
+    monkeypatch.setattr(libraries, "gpu", libraries.Gpu())
+    for name, module in libraries.modules().items():
+        monkeypatch.setitem(sys.modules, name, module)
+    real = onnx.session
+    monkeypatch.setattr(
+        onnx,
+        "session",
+        lambda model, gpu: real(model, None) if gpu is None else libraries.HostSession(real(model, None)),
+    )
+    monkeypatch.setattr(onnx, "cuda_problem", lambda: None)
+    get_backend.cache_clear()
+    yield libraries.gpu
+    get_backend.cache_clear()
+
+
+@pytest.fixture(params=["emulated", pytest.param("hardware", marks=pytest.mark.gpu)])
+def cuda(request):
+    if request.param == "emulated":
+        request.getfixturevalue("emulated_gpu")
+    return get_backend("cuda")
+
+
+class Result(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out)
+
+    def refused(self, *words):
+        """Exit status 2, and one error line that holds `words`."""
+        errors = [line for line in self.err.splitlines() if line.startswith("error: ")]
+        assert (self.status, len(errors)) == (2, 1), self.err
+        assert self.err.endswith(errors[0] + "\n")
+        assert all(str(word) in errors[0] for word in words), errors[0]
+        return True
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Run `gpu-roads` in this process, in a folder of its own."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        capsys.readouterr()
+        status = cli.run([str(argument) for argument in arguments])
+        return Result(status, *capsys.readouterr())
+
+    return run

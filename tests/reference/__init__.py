@@ -1,0 +1,1 @@
+"""The papers' algorithms in plain NumPy, with no thought of speed."""
