@@ -132,7 +132,7 @@ def contests(image: Any, mask: Any) -> Iterator[Contest]:
     yield Contest(
         "Steger points",
         "`hessian_matrix` and eigenvalues",
-        lambda: steger.line_points(cpu, grey, valid, [scale])[0],
+        lambda: steger.line_points(cpu, grey, valid, [scale], least=10)[0],
         lambda: rivals.line_strength(grey, scale.sigma),
         lambda ours, theirs: np.corrcoef(ours[ours > 0], theirs[ours > 0])[0, 1] > 0.98,
     )

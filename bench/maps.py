@@ -13,7 +13,7 @@ def street_map(roads: int, seed: int = 0) -> NDArray[Any]:
     """About `roads` bent streets of five vertices between jittered crossings, in UTM metres."""
     rng, side = np.random.default_rng(seed), round((roads / 2) ** 0.5) + 1
     nodes = (
-        np.stack(np.indices((side, side)), axis=-1) * BLOCK_M
+        np.moveaxis(np.indices((side, side)), 0, -1) * BLOCK_M
         + rng.uniform(-20, 20, (side, side, 2))
         + (480_000, 5_280_000)
     )

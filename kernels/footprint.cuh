@@ -38,21 +38,31 @@ struct WheelSettings {
     float box_area_limit;                            // larger footprints get no box; 0 for none at all
     float small_peak, merge_spokes, shallow_valley;  // the paper's epsilon 1 to 3
 };
+// Each array goes on past the last spoke with the first ones, so that neighbours need no wrap.
+constexpr int kOutlineSize = kMaxSpokes + 4;
 struct Outline {
-    float radius[kMaxSpokes], x[kMaxSpokes], y[kMaxSpokes];
+    float radius[kOutlineSize], x[kOutlineSize], y[kOutlineSize];
 };
 
-// Equation 1. `pixel(spoke, step)` is the grey level `step + 1` pixels out, or -1 on nodata.
-// The cut is interpolated between the last pixel like the hub and the first unlike it.
-template <class Pixel> GR_HD float cutting_radius(Pixel pixel, int spoke, int length, int hub, float threshold) {
-    int inside = 0;
+constexpr short kNoData = -4096;  // a grey level unlike any
+
+// Equation 1, for one spoke or a vector of them: the steps that are like the hub, and the difference
+// to the hub at the last of those and at the first that is not. `level(step)` is `step + 1` pixels out.
+template <class T> struct Cut { T steps, inside, outside; };
+template <class T, class Level> GR_HD Cut<T> cut_spoke(Level level, int length, short hub, short threshold) {
+    Cut<T> cut{};
     for (int step = 0; step < length; ++step) {
-        const int level = pixel(spoke, step), change = magnitude(level - hub);
-        if (level < 0) return float(step) + 0.5f;
-        if (float(change) >= threshold) return float(step) + (threshold - float(inside)) / float(change - inside);
-        inside = change;
+        const T change = magnitude<T>(level(step) - hub);
+        cut.outside = cut.outside >= threshold ? cut.outside : change;
+        cut.inside = cut.outside >= threshold ? cut.inside : change;
+        cut.steps = cut.outside >= threshold ? cut.steps : T(cut.steps + short(1));
     }
-    return float(length);
+    return cut;
+}
+
+// The cutting point is interpolated between those two pixels.
+GR_HD float cutting_radius(int steps, int inside, int outside, int length, float threshold) {
+    return lesser(float(steps) + (threshold - float(inside)) / greater(float(outside - inside), 1e-3f), float(length));
 }
 
 struct Extent {
@@ -141,48 +151,51 @@ GR_HD void find_toes(const float* radius, const WheelSettings& settings, float* 
 struct WheelSums {
     int count, sum, squares;
 };
-GR_HD void add_level(WheelSums& sums, int level) {
-    const int kept = greater(level, 0);
+GR_HD void add_level(WheelSums& sums, short level) {
+    const short kept = greater<short>(level, 0);
     sums.count += level >= 0, sums.sum += kept, sums.squares += kept * kept;
 }
 
 // The footprint of one hub, from the whole wheel's `sums`. `out` starts as zeros.
-template <class Team, class Pixel, class BestTurn>
-GR_HD void measure_footprint(const Team& team, Pixel pixel, int hub, WheelSums sums, const Heading* headings,
+// `cut_spokes(whole threshold, threshold)` fills the outline's radii.
+template <class Team, class CutSpokes, class BestTurn>
+GR_HD void measure_footprint(const Team& team, CutSpokes cut_spokes, WheelSums sums, const Heading* headings,
                              const Heading* turns, BestTurn best_turn, const WheelSettings& settings, bool with_toes,
                              Outline& outline, float* out) {
     const int spokes = settings.spokes;
     const i64 count = greater(sums.count, 1);
     const float sigma = root(float(count * sums.squares - i64(sums.sum) * sums.sum)) / float(count);
-    const float threshold = greater(settings.sigma_factor * sigma, settings.min_contrast);
-    team.each(spokes, [&](int i) { outline.radius[i] = cutting_radius(pixel, i, settings.length, hub, threshold); });
+    const float threshold = lesser(greater(settings.sigma_factor * sigma, settings.min_contrast), 256.f);
+    cut_spokes(short(ceilf(threshold)), threshold);
     team.each(spokes, [&](int i) {
-        outline.x[i] = outline.radius[i] * headings[i].cosine, outline.y[i] = outline.radius[i] * headings[i].sine;
+        const float radius = outline.radius[i], x = radius * headings[i].cosine, y = radius * headings[i].sine;
+        outline.x[i] = x, outline.y[i] = y;
     });
     team.sync();
-    int twice_area = 0, perimeter = 0;
-    u32 chord = ~0u;
+    team.each(2, [&](int i) {
+        outline.radius[spokes + i] = outline.radius[i], outline.x[spokes + i] = outline.x[i],
+                                outline.y[spokes + i] = outline.y[i];
+    });
+    team.sync();
+    int twice_area = 0, perimeter = 0, chord = 0x7fffffff;
     team.each(spokes, [&](int i) {
-        const int next = i + 1 < spokes ? i + 1 : 0;
-        const float dx = outline.x[next] - outline.x[i], dy = outline.y[next] - outline.y[i];
+        const float dx = outline.x[i + 1] - outline.x[i], dy = outline.y[i + 1] - outline.y[i];
         twice_area += int((outline.x[i] * dy - outline.y[i] * dx) * 4096.f + 0.5f);
         perimeter += int(root(dx * dx + dy * dy) * 4096.f + 0.5f);
     });
     // Three neighbouring chords together, so that one car or lane mark does not set the width.
-    auto three = [&](int i) {
-        return outline.radius[wrapped(i - 1, spokes)] + outline.radius[i] + outline.radius[wrapped(i + 1, spokes)];
-    };
+    auto three = [&](int i) { return outline.radius[i] + outline.radius[i + 1] + outline.radius[i + 2]; };
     team.each(spokes / 2,
-              [&](int i) { chord = lesser(chord, u32((three(i) + three(i + spokes / 2)) * 1024.f) << 7 | u32(i)); });
+              [&](int i) { chord = lesser(chord, int((three(i) + three(i + spokes / 2)) * 1024.f) << 7 | i); });
     const float area = float(team.sum(twice_area)) / 8192.f, length = float(team.sum(perimeter)) / 4096.f;
-    const int narrowest = int(team.least(chord) & 127);
+    const int narrowest = int(team.least(u32(chord)) & 127);
     if (area < settings.box_area_limit) minimal_box(team, outline, spokes, turns, best_turn, out);
     team.sync();
     if (!team.leads()) return;
     const float ahead = three(narrowest) / 3.f, behind = three(narrowest + spokes / 2) / 3.f;
     out[kArea] = area, out[kPerimeter] = length, out[kSigma] = sigma, out[kChord] = ahead + behind;
-    out[kChordX] = 0.5f * (ahead - behind) * headings[narrowest].cosine;
-    out[kChordY] = 0.5f * (ahead - behind) * headings[narrowest].sine;
+    out[kChordX] = 0.5f * (ahead - behind) * headings[narrowest + 1].cosine;
+    out[kChordY] = 0.5f * (ahead - behind) * headings[narrowest + 1].sine;
     if (with_toes) find_toes(outline.radius, settings, outline.x, out);
 }
 

@@ -128,5 +128,5 @@ def judge(
     if target:
         from gpu_roads.output.report import write_report
 
-        write_report(target, f"{_name(roads)} against {_name(reference)}", scores, comparisons, scenes)
+        write_report(Path(target), f"{_name(roads)} against {_name(reference)}", scores, comparisons, scenes)
     return scores

@@ -18,7 +18,7 @@ from gpu_roads.vectors import LINES, read_features
 
 def merge_networks(files: Sequence[Path]) -> RoadNetwork:
     """In the networks' CRS if they have one in common, else in degrees."""
-    graphs, systems, methods = [Graph.of(Lines.empty())], set(), set()
+    graphs, systems, methods = [Graph.of(Lines.empty())], set[str](), set[str]()
     frame: str | None = None
     middle = 0.0
     for file in files:

@@ -97,7 +97,8 @@ def run(
             for scene in scenes:
                 stack.callback(reader.release, scene)
             inputs = input_files([*sources, *(file for scene in scenes for file in scene.files)], settings)
-            picture = preview and check_output(preview, overwrite=overwrite, inputs=inputs, suffixes=PICTURE_SUFFIXES)
+            if preview is not None:
+                check_output(preview, overwrite=overwrite, inputs=inputs, suffixes=PICTURE_SUFFIXES)
             if debug_dir is not None:
                 check_folder(Path(debug_dir))
             assemble.require_overlap(scenes)
@@ -117,8 +118,8 @@ def run(
                 graphs.append(assemble.form(fitted, found))
     with timing.timed("network"):
         network = assemble.assemble(methods, graphs)
-    if picture:
+    if preview is not None:
         from gpu_roads.output.preview import write_preview
 
-        write_preview(network, scenes[0], picture)
+        write_preview(network, scenes[0], Path(preview))
     return Outcome(network, scenes, workers.device)

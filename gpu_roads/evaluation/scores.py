@@ -110,7 +110,7 @@ def tally(comparison: Comparison, buffer: float, seed: int) -> dict[str, float]:
             f"{name} matched": pieces.lengths[matched].sum(),
             f"{name} segments": len(own),
             f"{name} shares": share.sum(),
-            f"{name} shared": share @ own.lengths,
+            f"{name} shared": float(share @ own.lengths),
         }
         if name == "reference":
             sums["gaps"] = len(np.unique(pieces.keep(~matched).component))
@@ -119,7 +119,7 @@ def tally(comparison: Comparison, buffer: float, seed: int) -> dict[str, float]:
             offsets = (
                 offsets_at(own, other, intervals, intervals.low) + offsets_at(own, other, intervals, intervals.high)
             ) / 2
-            sums |= {"segment squares": offsets @ offsets, "segment pairs": len(offsets)}
+            sums |= {"segment squares": float(offsets @ offsets), "segment pairs": len(offsets)}
     if len(reference):
         onto_roads, onto_reference = routing.apls(roads, reference, seed)
         sums |= {

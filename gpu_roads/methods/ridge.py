@@ -101,7 +101,7 @@ class Ridge(LineMethod[RidgeParams]):
         elif self.params.false_classes == "short":
             total = np.bincount(classes, graph.lengths, 256)
             in_long = np.bincount(classes, graph.lengths * (piece_length > 50), 256)
-            false = in_long < 0.7 * total * in_long.sum() / max(total.sum(), 1e-9)
+            false = in_long < total * min(0.7 * in_long.sum() / max(total.sum(), 1e-9), 0.2)
         return false
 
     def _grouped(self, graph: Graph) -> Graph:

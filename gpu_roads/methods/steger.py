@@ -107,11 +107,10 @@ def _linked_points(
     tile: Tile, channel: Channel, grey: Array, scale: Scale, params: LineParams, resolution: float
 ) -> Graph:
     backend, (height, width), scales = tile.backend, tile.box.shape, [scale]
-    levels, points = line_points(backend, grey, tile.valid, scales, roundness=params.roundness)
     high = math.ceil(params.contrast_high)
-    linked = skeleton.thin(
-        backend, skeleton.hysteresis(backend, levels, min(math.ceil(params.contrast_low), high), high, _LINK_REACH), 4
-    )
+    low = min(math.ceil(params.contrast_low), high)
+    levels, points = line_points(backend, grey, tile.valid, scales, roundness=params.roundness, least=low)
+    linked = skeleton.thin(backend, skeleton.hysteresis(backend, levels, low, high, _LINK_REACH), 4)
     edges = skeleton.trace(backend, linked, levels, tile.box[:2], (0, 0, width, height), _SPACING)
     for name, image in (("points", levels), ("linked", linked)):
         tile.show(f"{channel.name}_{scale.width * resolution:.3g}m_{name}", image)

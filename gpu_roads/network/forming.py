@@ -67,7 +67,10 @@ def prune(graph: Graph, params: NetworkParams, area: Any) -> Graph:
 def clean(graph: Graph, params: NetworkParams, area: Any) -> Graph:
     """Cleaning (section 5.5), one node to a crossing, and smooth lines that reach the border of `area`."""
     graph = cleaning.drop_small_networks(graph, params.min_network_m / 3)
-    graph = junctions.merge_junctions(prune(graph, params, area), params.junction_m, params.junction_widths)
+    graph = prune(graph, params, area)
+    if params.touch_m and params.undershoot_m and len(graph):  # ends that only a spur had kept from their road
+        graph = gaps.extend_undershoots(graph, min(params.touch_m, params.undershoot_m))
+    graph = junctions.merge_junctions(graph, params.junction_m, params.junction_widths)
     graph = prune(graph, params, area)
     graph = cleaning.drop_small_networks(graph, params.min_network_m, outline.near_border(graph, area, params.border_m))
     if not len(graph):

@@ -133,10 +133,8 @@ def straighten_junctions(graph: Graph) -> Graph:
         (near - graph.xy[vertex])[:, 0] * -y + (near - graph.xy[vertex])[:, 1] * x,
         radius / (bent + 1e-9),
     )
-    xx, xy, yy, bx, by = (
-        np.bincount(vertex, trust * term, count) for term in (y * y, -x * y, x * x, -y * across, x * across)
-    )
-    xx, yy = xx + 0.1, yy + 0.1
+    terms = [(y * y, 0.1), (-x * y, 0), (x * x, 0.1), (-y * across, 0), (x * across, 0)]
+    xx, xy, yy, bx, by = (np.bincount(vertex, trust * term, count) + hold for term, hold in terms)
     shift = np.column_stack([yy * bx - xy * by, xx * by - xy * bx]) / (xx * yy - xy * xy)[:, None]
     shift *= np.minimum(1, 0.6 * widest / np.maximum(norm(shift), 1e-9))[:, None]
 

@@ -8,8 +8,9 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
-Floats = NDArray[np.floating[Any]]
-Indices = NDArray[np.integer[Any]]
+# These say what an array holds; its precision varies with where it came from.
+Floats = NDArray[Any]
+Indices = NDArray[Any]
 Flags = NDArray[np.bool_]
 Marks = dict[str, NDArray[Any]]
 

@@ -120,7 +120,7 @@ def finish(
     chains = graph.chained(pair_at_plain_vertices(graph.edges, (graph.degree == 2) & ~is_corner))
     world = to_world(graph.xy)
     xy = world[chains.vertices]
-    lengths = chains.lengths
+    lengths: Floats = chains.lengths
     if geodesic and crs is not None and is_on_earth(crs) and len(graph):
         starts = step_starts(chains.offsets)
         lengths = np.bincount(chains.of_place[starts], step_lengths(xy, crs)[starts], len(chains))
@@ -130,7 +130,8 @@ def finish(
     return RoadNetwork(
         xy,
         chains.offsets,
-        *ends.reshape(-1, 2).T,
+        ends.reshape(-1, 2)[:, 0],
+        ends.reshape(-1, 2)[:, 1],
         lengths.astype(np.float64).round(3),
         chains.mean(graph.width).round(2),
         chains.mean(graph.confidence).clip(0, 1).round(3),

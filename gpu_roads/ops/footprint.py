@@ -66,7 +66,7 @@ def spoke_wheels(
     measures = backend.xp.zeros((len(hubs), MEASURES.itemsize // 4), np.float32)
     radii = backend.xp.empty((len(hubs), wheel.spokes) if toes else 1, np.float32)
     backend.run(
-        Launch("footprint", "spoke_wheels", blocks_for(32 * len(hubs)), BLOCK_THREADS // 32 * 12 * MAX_SPOKES),
+        Launch("footprint", "spoke_wheels", blocks_for(32 * len(hubs)), BLOCK_THREADS // 32 * 12 * (MAX_SPOKES + 4)),
         grey,
         checked(valid, np.uint8, shape),
         *shape,

@@ -27,7 +27,7 @@ class Scale(NamedTuple):
 
     @property
     def radius(self) -> int:
-        return math.ceil(3.5 * self.sigma)
+        return math.ceil(3.2 * self.sigma)
 
     @property
     def gain(self) -> float:
@@ -56,12 +56,13 @@ def _taps(scale: Scale) -> NDArray[np.float64]:
 
 
 def line_points(
-    backend: Backend, grey: Array, valid: Array, scales: Sequence[Scale], *, roundness: float = 0.0
+    backend: Backend, grey: Array, valid: Array, scales: Sequence[Scale], *, roundness: float = 0.0, least: int = 1
 ) -> tuple[Array, Array]:
     """Return each pixel's strongest line point over `scales`.
 
     The uint8 level is the contrast of a bar that would give that curvature, and 0 where there is no
-    point. The int8 (rows, columns, 4) points hold the normal and the offset times 127, and the scale.
+    point of at least `least`.
+    The int8 (rows, columns, 4) points hold the normal and the offset times 127, and the scale.
     """
     shape = checked(grey, np.uint8).shape
     levels, points = backend.xp.zeros(shape, np.uint8), backend.xp.zeros((*shape, 4), np.int8)
@@ -70,9 +71,19 @@ def line_points(
             raise ValueError(f"lines are at most {MAX_WIDTH} pixels wide")
         backend.run(
             Launch("steger", "line_points", blocks_over(shape, 16), 12 * 32 * (16 + 2 * scale.radius)),
-            grey, checked(valid, np.uint8, shape), *shape, floats(backend, _taps(scale)), scale.radius,
-            scale.gain if scale.bright else -scale.gain, float(roundness), scale.width / 2 + 2.0, index, levels, points,
-        )  # fmt: skip
+            grey,
+            checked(valid, np.uint8, shape),
+            *shape,
+            floats(backend, _taps(scale)),
+            scale.radius,
+            scale.gain if scale.bright else -scale.gain,
+            float(roundness),
+            float(least),
+            scale.width / 2 + 2.0,
+            index,
+            levels,
+            points,
+        )
     return levels, points
 
 

@@ -21,6 +21,7 @@ from gpu_roads.network.lines import Floats
 from gpu_roads.output.preview import picture
 from gpu_roads.scene.scene import Scene
 
+_MATCHED, _FALSE, _MISSED = range(3)
 _MAX_LABEL = 300
 
 
@@ -50,14 +51,15 @@ def _map_data(comparisons: Sequence[Comparison], scenes: Sequence[Scene | None],
     xy, counts, kinds, features, labels, images = [], [], [], [], list[str](), []
     for number, (one, scene, extent) in enumerate(zip(comparisons, scenes, extents, strict=True)):
         shift = np.array([number % across, -(number // across)]) * cell - (extent.min(axis=0) + extent.max(axis=0)) / 2
-        graphs = [feature_graph(side.lines, one.area) for side in (one.roads, one.reference)]
-        for side, own, other, unmatched in ((one.roads, *graphs, 1), (one.reference, *graphs[::-1], 2)):
-            graph, matched = cut(own, capsule_intervals(own, other, buffer))
-            graph, kind = (
-                (graph, np.where(matched, 0, 1))
-                if unmatched == 1
-                else (graph.keep(~matched), np.full((~matched).sum(), 2))
-            )
+        roads, reference = (feature_graph(side.lines, one.area) for side in (one.roads, one.reference))
+        pieces, is_matched = cut(roads, capsule_intervals(roads, reference, buffer))
+        wanted, is_found = cut(reference, capsule_intervals(reference, roads, buffer))
+        missed = wanted.keep(~is_found)
+        layers = [
+            (one.roads, pieces, np.where(is_matched, _MATCHED, _FALSE)),
+            (one.reference, missed, np.full(len(missed), _MISSED)),
+        ]
+        for side, graph, kind in layers:
             found = Stretches.of(graph, kind)
             xy.append(found.chains.xy + shift)
             counts.append(np.diff(found.chains.offsets))

@@ -96,9 +96,9 @@ def _convert_and_warp(dataset: DatasetReader, grid: Grid, box: Box, corners: Any
             dst_transform=plane @ Affine(*grid.to_source.ravel()) @ Affine.translation(box.left, box.top),
             src_crs="EPSG:3857", dst_crs="EPSG:3857", src_nodata=np.nan, dst_nodata=np.nan, resampling=resampling,
         )  # fmt: skip
-    valid = np.isfinite(out).all(axis=0)
-    out[:, ~valid] = 0
+    known = np.asarray(np.isfinite(out).all(axis=0))
+    out[:, ~known] = 0
     if scene.radar_scale is not None:
         out = np.sqrt(out)  # methods see amplitude
-    dtype = sample_type(scene)
-    return Patch((out if dtype.kind == "f" else out.round()).astype(dtype, copy=False), valid.view(np.uint8), box)
+    kind = sample_type(scene)
+    return Patch((out if kind.kind == "f" else out.round()).astype(kind, copy=False), known.view(np.uint8), box)

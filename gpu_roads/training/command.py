@@ -73,7 +73,7 @@ def train_model(
         rate or (0.002 if start else 0.01),
         options.seed,
         tuple(shares) if shares else None,
-        start and load_model(start).sha256,
+        load_model(start).sha256 if start else None,
     )
     scene_options = options.model_dump(include={"bands", "gsd", "nodata"})
     losses, logged = [], time.monotonic()

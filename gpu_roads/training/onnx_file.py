@@ -59,7 +59,7 @@ def to_onnx(net: RoadNet, notes: dict[str, str]) -> bytes:
     add("Resize", add("DepthToSpace", x, blocksize=2, mode="CRD"), "", "double", name="road", mode="linear")
 
     constants = {name: value.cpu().contiguous().numpy() for name, value in _weights(net).items()} | {
-        "double": np.float32([1, 1, 2, 2])
+        "double": np.array([1, 1, 2, 2], np.float32)
     }
     image, road = (
         helper.make_tensor_value_info(name, TensorProto.FLOAT, ["n", count, "rows", "columns"])

@@ -1,6 +1,7 @@
 """The loss, the optimiser and the resumable loop of steps."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -51,7 +52,7 @@ class Trainer:
         others = [weight for weight in net.parameters() if all(weight is not inner for inner in self._inner)]
         self._adam = torch.optim.AdamW(others, betas=(0.9, 0.99), weight_decay=0.01)
 
-    def state(self) -> dict[str, object]:
+    def state(self) -> dict[str, Any]:
         return {
             "step": self.step,
             "net": self.net.state_dict(),
@@ -59,10 +60,10 @@ class Trainer:
             "adam": self._adam.state_dict(),
         }
 
-    def restore(self, state: dict[str, object]) -> None:
-        self.step, self._momenta = state["step"], state["momenta"]  # type: ignore[assignment]
-        self.net.load_state_dict(state["net"])  # type: ignore[arg-type]
-        self._adam.load_state_dict(state["adam"])  # type: ignore[arg-type]
+    def restore(self, state: dict[str, Any]) -> None:
+        self.step, self._momenta = state["step"], state["momenta"]
+        self.net.load_state_dict(state["net"])
+        self._adam.load_state_dict(state["adam"])
 
     def run(self, sets: Sequence[Examples], shares: Sequence[float]) -> Iterator[float]:
         """Take the remaining steps, and yield the loss of each."""
@@ -74,7 +75,7 @@ class Trainer:
             batch = Batch(*(part.to(self.device) for part in drawn))
             loss = road_loss(self.net(batch.image), batch)
             self.net.zero_grad()
-            loss.backward()  # type: ignore[no-untyped-call]
+            loss.backward()
             warm_up = (self.step + 1) / min(100, self.steps / 10 + 1)
             self._update(self.rate * min(1.0, warm_up, (self.steps - self.step) / (_DECAY * self.steps)))
             self.step += 1

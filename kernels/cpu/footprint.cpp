@@ -23,11 +23,33 @@ GR_HD u32 best_of_turns(const Outline& outline, int spokes, Heading base, const 
     return best;
 }
 
-GR_HD bool all_valid(const Plane& valid, Offset hub, int length) {
+typedef short Levels __attribute__((vector_size(32)));
+
+GR_HD bool all_valid(const Plane& valid, bool has_holes, Offset hub, int length) {
     if (!valid.holds(hub.x - length, hub.y - length) || !valid.holds(hub.x + length, hub.y + length)) return false;
-    for (int y = hub.y - length; y <= hub.y + length; ++y)
+    for (int y = hub.y - length; has_holes && y <= hub.y + length; ++y)
         if (std::memchr(valid.data + y * valid.width + hub.x - length, 0, 2 * length + 1)) return false;
     return true;
+}
+
+__attribute__((noinline)) void gather(const u8* __restrict centre, const int* __restrict steps,
+                                      short* __restrict levels, int count) {
+    for (int i = 0; i < count; i += 4) {
+        const u64 low = load<u64>(steps + i), high = load<u64>(steps + i + 2);
+        store(levels + i, u64(centre[int(low)]) | u64(centre[int(low >> 32)]) << 16 | u64(centre[int(high)]) << 32 |
+                              u64(centre[int(high >> 32)]) << 48);
+    }
+}
+
+GR_HD void cut_all(const short* levels, int spokes, int length, short hub, short whole, float threshold,
+                   float* __restrict radius) {
+    short steps[kMaxSpokes + 16], inside[kMaxSpokes + 16], outside[kMaxSpokes + 16];
+    for (int i = 0; i < spokes; i += 16) {
+        const auto cut =
+            cut_spoke<Levels>([&](int step) { return load<Levels>(levels + step * spokes + i); }, length, hub, whole);
+        store(steps + i, cut.steps), store(inside + i, cut.inside), store(outside + i, cut.outside);
+    }
+    for (int i = 0; i < spokes; ++i) radius[i] = cutting_radius(steps[i], inside[i], outside[i], length, threshold);
 }
 
 void spoke_wheels(In<u8> grey_array, In<u8> valid_array, int height, int width, In<int> hub_array, int count,
@@ -49,26 +71,30 @@ void spoke_wheels(In<u8> grey_array, In<u8> valid_array, int height, int width, 
     float* radii = with_toes ? sized(radius_array, i64(count) * spokes, "radii") : nullptr;
     std::vector<int> steps;
     for (int i = 0; i < size; ++i) steps.push_back(offsets[i].y * width + offsets[i].x);
-    std::vector<short> wheel(size);
+    std::vector<short> wheel(size + 16);
+    const bool has_holes = std::memchr(valid.data, 0, i64(height) * width) != nullptr;
 
     with_simd([=, steps = steps.data(), levels = wheel.data()] {
         Outline outline;
         for (int index = 0; index < count; ++index) {
             const Offset hub = hubs[index];
-            if (all_valid(valid, hub, length)) {
-                const u8* centre = grey.data + hub.y * width + hub.x;
-                for (int i = 0; i < size; ++i) levels[i] = centre[steps[i]];
+            if (all_valid(valid, has_holes, hub, length)) {
+                gather(grey.data + hub.y * width + hub.x, steps, levels, size);
             } else {
                 for (int i = 0; i < size; ++i) {
                     const int x = hub.x + offsets[i].x, y = hub.y + offsets[i].y;
-                    levels[i] = short(valid.or_zero(x, y) ? grey.data[y * width + x] : -1);
+                    levels[i] = short(valid.or_zero(x, y) ? grey.data[y * width + x] : kNoData);
                 }
             }
             WheelSums sums{0, 0, 0};
             for (int i = 0; i < size; ++i) add_level(sums, levels[i]);
             measure_footprint(
-                Alone{}, [&](int spoke, int step) { return int(levels[step * spokes + spoke]); },
-                grey.or_zero(hub.x, hub.y), sums, headings, headings + spokes,
+                Alone{},
+                [&](short whole, float threshold) {
+                    cut_all(levels, spokes, length, short(grey.or_zero(hub.x, hub.y)), whole, threshold,
+                            outline.radius);
+                },
+                sums, headings, headings + spokes,
                 [&](Heading base, const Heading* turns) { return best_of_turns(outline, spokes, base, turns); },
                 settings, with_toes, outline, measures + i64(index) * kMeasures);
             if (with_toes) std::copy(outline.radius, outline.radius + spokes, radii + i64(index) * spokes);

@@ -88,13 +88,18 @@ struct Alone {
     u32 least(u32 value) const { return value; }
 };
 
-// Calls `visit(i)` for each i in [first, past) whose byte is not zero, skipping eight zeros at once.
+// Calls `visit(i)` for each i in [first, past) whose byte is not zero, with no branch on the zeros.
 template <class Visit> GR_HD void each_nonzero(const u8* bytes, int first, int past, Visit visit) {
+    constexpr u64 kLow = 0x7f7f7f7f7f7f7f7full;
     int i = first;
-    for (; i + 8 <= past; i += 8)
-        if (load<u64>(bytes + i))
-            for (int k = i; k < i + 8; ++k)
-                if (bytes[k]) visit(k);
+    for (; i + 64 <= past; i += 64) {
+        u64 bits = 0;
+        for (int k = 0; k < 64; k += 8) {
+            const u64 word = load<u64>(bytes + i + k);
+            bits |= ((((word & kLow) + kLow) | word) & ~kLow) * 0x0002040810204081ull >> 56 << k;
+        }
+        for (; bits; bits &= bits - 1) visit(i + __builtin_ctzll(bits));
+    }
     for (; i < past; ++i)
         if (bytes[i]) visit(i);
 }

@@ -6,15 +6,17 @@
 namespace gr {
 namespace {
 
-constexpr int kStrip = 128, kGroups = kStrip / kLanes;
+constexpr int kStrip = 256, kGroups = kStrip / kLanes;
 struct StoredSums {
     float values[3 * kLanes];
 };
 
 void line_points(In<u8> grey_array, In<u8> valid_array, int height, int width, In<float> tap_array, int radius,
-                 float gain, float roundness, float flank, int scale, Out<u8> level_array, Out<i8> point_array) {
+                 float gain, float roundness, float least, float flank, int scale, Out<u8> level_array,
+                 Out<i8> point_array) {
     const Plane grey = plane(grey_array, height, width, "grey"), valid = plane(valid_array, height, width, "valid");
     require(radius >= 1 && radius <= kMaxGaussianRadius, "radius");
+    require(least >= 1, "the least level");
     require(flank >= 0 && flank < 1024 && scale >= 0 && scale < 128, "flank or scale");
     const Tap* taps = reinterpret_cast<const Tap*>(sized(tap_array, 3 * (radius + 1), "taps"));
     u8* levels = image(level_array, height, width, "levels");
@@ -43,26 +45,35 @@ void line_points(In<u8> grey_array, In<u8> valid_array, int height, int width, I
                 if (y < 0) continue;
                 for (int k = 0, slot = y % rows; k < rows; ++k, slot = wrapped(slot + 1, rows))
                     window[k] = ring + slot * kGroups;
-                float found[4][kStrip];
+                // A strip walks down the image, which the hardware does not foresee.
+                for (int i = 0, at = std::min(y + 2, height - 1) * width + left; i < kStrip; i += 64) {
+                    __builtin_prefetch(grey.data + std::min(newest + 2, height - 1) * width + left + i);
+                    __builtin_prefetch(levels + at + i),
+                        __builtin_prefetch(valid.data + std::min(y + radius, height - 1) * width + left + i);
+                    for (int k = 0; k < 64; k += 16) __builtin_prefetch(points + at + i + k);
+                }
+                Derivatives<Floats> derivatives[kGroups];
                 for (int g = 0; g < groups; ++g) {
                     auto row = [&](int k) {
                         const float* from = window[radius + k][g].values;
                         return RowSums<Floats>{load<Floats>(from), load<Floats>(from + kLanes),
                                                load<Floats>(from + 2 * kLanes)};
                     };
-                    const auto point = line_point(filter_column<Floats>(row, taps, radius), gain, roundness);
+                    derivatives[g] = filter_column<Floats>(row, taps, radius);
+                }
+                float found[4][kStrip];
+                for (int g = 0; g < groups; ++g) {
+                    const auto point = line_point(derivatives[g], gain, roundness);
                     store(found[0] + g * kLanes, point.level), store(found[1] + g * kLanes, point.normal_x);
                     store(found[2] + g * kLanes, point.normal_y), store(found[3] + g * kLanes, point.offset);
                 }
-                // Listing the few points first spares a branch that cannot be predicted.
-                int listed[kStrip], count = 0;
-                for (int i = 0, n = std::min(kStrip, width - left); i < n; ++i)
-                    listed[count] = i, count += found[0][i] >= 1.f;
-                for (int k = 0; k < count; ++k) {
-                    const int i = listed[k];
+                u8 strong[kStrip];
+                const int count = std::min(kStrip, width - left);
+                for (int i = 0; i < count; ++i) strong[i] = found[0][i] >= least;
+                each_nonzero(strong, 0, count, [&](int i) {
                     keep_point({found[0][i], found[1][i], found[2][i], found[3][i]}, valid, left + i, y, flank, scale,
                                levels, points);
-                }
+                });
             }
     });
 }

@@ -17,7 +17,7 @@ extern "C" __global__ void spoke_wheels(const u8* grey, const u8* valid, int hei
     auto pixel = [&](int spoke, int step) {
         const Offset offset = reinterpret_cast<const Offset*>(offset_table)[step * spokes + spoke];
         const int x = hub.x + offset.x, y = hub.y + offset.y;
-        return mask.or_zero(x, y) ? int(grey[y * width + x]) : -1;
+        return mask.or_zero(x, y) ? short(grey[y * width + x]) : kNoData;
     };
     WheelSums sums{0, 0, 0};
     warp.each(spokes, [&](int spoke) {
@@ -28,9 +28,16 @@ extern "C" __global__ void spoke_wheels(const u8* grey, const u8* valid, int hei
         const Extent e = extent_along(outline, spokes, turned(base, turns[warp.lane()]));
         return warp.least(box_key((e.along_high - e.along_low) * (e.across_high - e.across_low), warp.lane()));
     };
+    auto cut_spokes = [&](short whole, float threshold) {
+        warp.each(spokes, [&](int i) {
+            const auto cut = cut_spoke<short>([&](int step) { return pixel(i, step); }, length,
+                                              short(image.or_zero(hub.x, hub.y)), whole);
+            outline.radius[i] = cutting_radius(cut.steps, cut.inside, cut.outside, length, threshold);
+        });
+    };
     const WheelSettings settings{spokes, length, rules[0], rules[1], rules[2], rules[3], rules[4], rules[5]};
-    measure_footprint(warp, pixel, image.or_zero(hub.x, hub.y), sums, headings, headings + spokes, best_turn, settings,
-                      with_toes, outline, measures + i64(index) * kMeasures);
+    measure_footprint(warp, cut_spokes, sums, headings, headings + spokes, best_turn, settings, with_toes, outline,
+                      measures + i64(index) * kMeasures);
     if (with_toes) warp.each(spokes, [&](int i) { radii[i64(index) * spokes + i] = outline.radius[i]; });
 }
 

@@ -5,8 +5,8 @@
 using namespace gr;
 
 extern "C" __global__ void line_points(const u8* grey, const u8* valid, int height, int width, const float* tap_table,
-                                       int radius, float gain, float roundness, float flank, int scale, u8* levels,
-                                       i8* points) {
+                                       int radius, float gain, float roundness, float least, float flank, int scale,
+                                       u8* levels, i8* points) {
     const Plane image{grey, height, width};
     const Tap* taps = reinterpret_cast<const Tap*>(tap_table);
     const int left = int(blockIdx.x) * 32, top = int(blockIdx.y) * 16;
@@ -20,8 +20,9 @@ extern "C" __global__ void line_points(const u8* grey, const u8* valid, int heig
         const int x = left + i % 32, y = top + i / 32;
         if (!image.holds(x, y)) return;
         const auto derivatives = filter_column<float>([&](int k) { return rows[i + 32 * (radius + k)]; }, taps, radius);
-        keep_point(line_point(derivatives, gain, roundness), {valid, height, width}, x, y, flank, scale, levels,
-                   reinterpret_cast<PackedPoint*>(points));
+        if (const auto point = line_point(derivatives, gain, roundness); point.level >= least)
+            keep_point(point, {valid, height, width}, x, y, flank, scale, levels,
+                       reinterpret_cast<PackedPoint*>(points));
     });
 }
 
