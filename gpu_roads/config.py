@@ -53,7 +53,9 @@ class Options(Params):
     """The top level of a configuration. These carry the same names on the command line and in Python."""
 
     method: str = Field("auto", description="auto, or a method's name")
-    sensor: Literal["optical", "sar"] | None = Field(None, description="by default from the metadata")
+    sensor: tuple[Literal["optical", "sar"], ...] = Field(
+        (), description="one for all scenes, or one each; by default from the metadata"
+    )
     radar_scale: Literal["amplitude", "power", "db"] | None = Field(None, description="what radar samples hold")
     bands: str | dict[str, int] | None = Field(None, description="band roles, as red=3,green=2,blue=1")
     gsd: float | None = Field(None, gt=0, le=1e6, description="the pixel size in metres")

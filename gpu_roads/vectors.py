@@ -1,6 +1,7 @@
 """Reading a user's points, lines and polygons from any vector file."""
 
 import json
+import logging
 import os
 import warnings
 from dataclasses import dataclass
@@ -22,6 +23,8 @@ POINTS, LINES, POLYGONS = 0, 1, 2
 _NAMES = {POINTS: "points", LINES: "lines", POLYGONS: "polygons"}
 _LAYER_WORDS = {POINTS: "Point", LINES: "Line", POLYGONS: "Polygon"}
 _NOT_ROADS = ("footway", "path", "steps", "cycleway", "bridleway", "corridor", "proposed", "construction", "platform")
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +55,10 @@ def read_features(
     else:
         wkb, columns, crs = _read_ogr(file, dimensions, layer, attributes)
     parts, rows = shapely.force_2d(shapely.from_wkb(wkb, on_invalid="ignore")), np.arange(len(wkb))
+    if len(lost := np.flatnonzero(shapely.is_missing(parts))):
+        logger.warning(
+            "%s: left out %d features with no readable geometry, from number %d on", name, len(lost), lost[0] + 1
+        )
     while (shapely.get_type_id(parts) > 3).any():
         parts, index = shapely.get_parts(parts, return_index=True)
         rows = rows[index]

@@ -81,7 +81,7 @@ def test_large_networks_are_sampled_by_seed(tmp_path):
     assert 0 < abs(first.apls - other.apls) < 0.05
 
 
-def test_other_crs_heights_parts_and_empty_features_are_read(saved, tmp_path):
+def test_other_crs_heights_parts_and_empty_features_are_read(saved, tmp_path, caplog):
     degrees = shapely.transform(on_map(lines(*GRID)), lambda xy: reproject(xy, UTM, "EPSG:4326"))
     features = [
         shapely.force_3d(shapely.multilinestrings(degrees[:4]), 9),
@@ -92,6 +92,7 @@ def test_other_crs_heights_parts_and_empty_features_are_read(saved, tmp_path):
     reference = drawing.save_vectors(tmp_path / "reference.geojson", features, crs="EPSG:4326")
     scores = gpu_roads.evaluate(saved("roads.gpkg", *GRID), reference)
     assert (scores.quality, scores.rmse_m, scores.reference_km) == pytest.approx((1, 0, 2.401), abs=1e-3)
+    assert "no readable geometry" in caplog.text
 
 
 def test_an_openstreetmap_extract_gives_its_roads(tmp_path):

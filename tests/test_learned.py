@@ -95,9 +95,9 @@ class TestTraining:
         from gpu_roads.training.onnx_file import from_onnx, to_onnx
 
         net, image = from_onnx(SHIPPED).eval(), (drawing.photo(GRID, 9).astype(np.float32) - 90) / 25
-        wanted = torch.nn.functional.interpolate(
-            net(torch.tensor(image[None])).sigmoid(), scale_factor=2, mode="bilinear"
-        )
+        plain, functional = net(torch.tensor(image[None])).sigmoid(), torch.nn.functional
+        valley = (functional.avg_pool2d(plain, 5, 1, 2, count_include_pad=False) - plain).relu()
+        wanted = functional.interpolate((plain - 3 * valley).relu(), scale_factor=2, mode="bilinear")
         assert np.abs(cpu.network(to_onnx(net, {}))(image) - wanted[0].detach().numpy()).max() < 1e-3
 
     def test_it_learns_from_scratch_and_fine_tunes(self, train, scene):

@@ -128,6 +128,15 @@ def test_fusion_finds_what_either_scene_hides_with_no_twins(tmp_path):
     assert np.median(fused.confidence) > np.median(alone.confidence)
 
 
+def test_each_fused_scene_can_have_its_sensor_named(command, tmp_path):
+    scenes = (
+        drawing.save(tmp_path / "a.tif", drawing.photo(GRID)),
+        drawing.save(tmp_path / "b.tif", radar(), transform=COARSE),
+    )
+    assert command("extract", *scenes, "--sensor", "optical,SAR", "--json").json["method"] == "learned+intermap"
+    assert command("extract", scenes[0], "--sensor", "optical,sar", "--overwrite").refused("--sensor")
+
+
 def test_scenes_of_two_places_point_to_batch(command, tmp_path):
     scenes = [
         drawing.save(tmp_path / f"{x}.tif", drawing.photo(GRID), transform=NORTH_UP @ Affine.translation(x, 0))

@@ -14,7 +14,9 @@ MethodName = Annotated[
 ]
 Config = Annotated[str | None, Option(metavar="PRESET_OR_FILE", help="A TOML configuration.")]
 Set = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Set one parameter; may be repeated.")]
-Sensor = Annotated[str | None, Option(metavar="optical|sar", help="By default from the metadata.")]
+Sensor = Annotated[
+    str | None, Option(metavar="optical|sar", help="By default from the metadata. To fuse, one each: optical,sar.")
+]
 Bands = Annotated[str | None, Option(metavar="ROLES", help="Such as red=3,green=2,blue=1,nir=4.")]
 Gsd = Annotated[float | None, Option(metavar="METRES", help="The pixel size, where the file has none or a wrong one.")]
 Nodata = Annotated[float | None, Option(metavar="VALUE", help="The value that marks no data.")]

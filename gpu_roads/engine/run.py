@@ -93,7 +93,7 @@ def run(
     """`name` stands for a source whose own would mean nothing to the user."""
     with ExitStack() as stack:
         with timing.timed("open"):
-            scenes = [settings.open(source, name) for source in sources]
+            scenes = [settings.open(source, name, number, len(sources)) for number, source in enumerate(sources)]
             for scene in scenes:
                 stack.callback(reader.release, scene)
             inputs = input_files([*sources, *(file for scene in scenes for file in scene.files)], settings)

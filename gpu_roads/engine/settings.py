@@ -103,12 +103,21 @@ class Settings:
         }
         return Settings(self.options.model_copy(update=paths), self.sections)
 
-    def open(self, source: str | os.PathLike[str], name: str | None = None) -> Scene:
+    def open(self, source: str | os.PathLike[str], name: str | None = None, number: int = 0, count: int = 1) -> Scene:
+        """Open the scene `number` of `count` that are fused."""
         options = self.options
+        if len(options.sensor) not in (0, 1, count):
+            raise InputError(f"--sensor: names {len(options.sensor)} sensors for {count} scenes; give one, or one each")
         scene = open_scene(
-            source, name=name, bands=options.bands, gsd=options.gsd, nodata=options.nodata, sensor=options.sensor,
-            radar_scale=options.radar_scale, imagery=options.method != "vectorize",
-        )  # fmt: skip
+            source,
+            name=name,
+            bands=options.bands,
+            gsd=options.gsd,
+            nodata=options.nodata,
+            sensor=options.sensor[number % len(options.sensor)] if options.sensor else None,
+            radar_scale=options.radar_scale,
+            imagery=options.method != "vectorize",
+        )
         return scene if options.aoi is None else limit_to_aoi(scene, options.aoi)
 
     def choose_method(self, scene: Scene) -> tuple[str, str | None]:

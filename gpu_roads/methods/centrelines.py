@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from gpu_roads.backend import Array
 from gpu_roads.config import Params
 from gpu_roads.methods.base import Method, Tile
-from gpu_roads.network import cleaning, forming
+from gpu_roads.network import cleaning, forming, smoothing
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Lines
 from gpu_roads.ops import skeleton
@@ -40,7 +40,10 @@ class CentrelineMethod(Method[P]):
     network_defaults: ClassVar[dict[str, Any]] = {
         "gap_m": 0.0,
         "undershoot_m": 0.0,
-        "min_network_m": 15.0,
+        "min_network_m": 8.0,
+        "junction_widths": 0.8,
+        "spur_widths": 1.0,
+        "border_m": 2.0,
         "spur_m": 6.0,
         "stub_m": 12.0,
     }
@@ -79,4 +82,8 @@ class CentrelineMethod(Method[P]):
             ~is_area[chains.of_edge]
         )
         graph = cleaning.trim_weak_ends(graph, self.params.threshold - 0.5 / 255)
+        # The steps that follow cost by the vertex, and most traced vertices add nothing.
+        graph = smoothing.simplify(
+            smoothing.smooth(graph, min(self.network.smooth_passes, 1)), self.network.simplify_m / 2
+        )
         return forming.connect(graph, self.network)

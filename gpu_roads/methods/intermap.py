@@ -51,14 +51,6 @@ class IntermapParams(LineParams):
 class Intermap(LineMethod[IntermapParams]):
     name = "intermap"
     params_class = IntermapParams
-    network_defaults: ClassVar[dict[str, Any]] = {
-        "gap_m": 0.0,
-        "touch_m": 10.0,
-        "junction_m": 11.0,
-        "undershoot_m": 15.0,
-        "min_network_m": 0.0,
-        "spur_m": 15.0,
-    }
     radar_defaults: ClassVar[dict[str, Any]] = LineMethod.radar_defaults | {"min_score": 0.25}
 
     def prepare(self) -> None:

@@ -39,13 +39,9 @@ class RidgeParams(LineParams):
 class Ridge(LineMethod[RidgeParams]):
     name = "ridge"
     params_class = RidgeParams
-    network_defaults: ClassVar[dict[str, Any]] = {
-        "gap_m": 0.0,
-        "touch_m": 10.0,
-        "junction_m": 11.0,
+    network_defaults: ClassVar[dict[str, Any]] = LineMethod.network_defaults | {
         "undershoot_m": 25.0,
         "min_network_m": 80.0,
-        "spur_m": 15.0,
     }
 
     def fit(self, sample: Sample, backend: Backend) -> None:

@@ -167,6 +167,15 @@ class LineMethod(Method[P]):
         "open": {"road_widths_m": (10.0, 22.0)},
         "forest": {"road_widths_m": (8.0, 16.0)},
     }
+    # Each method bridges gaps and trims networks by its own rules.
+    network_defaults: ClassVar[dict[str, Any]] = {
+        "gap_m": 0.0,
+        "touch_m": 10.0,
+        "junction_m": 11.0,
+        "undershoot_m": 15.0,
+        "min_network_m": 0.0,
+        "spur_m": 15.0,
+    }
     radar_defaults: ClassVar[dict[str, Any]] = {"resolution_m": 2.5, "road_widths_m": (10.0, 22.0), "min_level": -128.0}
     # How many channels `auto` may take, if they come near the best.
     auto_channels = 1

@@ -1,7 +1,7 @@
 """TU Munich (Hoheisel 2003, 3.2.2 and 4.3): rated lines, and the best paths through them and their gaps."""
 
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from pydantic import Field
@@ -51,14 +51,6 @@ def _mean_turn(chains: Chains) -> Floats:
 class Tum(LineMethod[TumParams]):
     name = "tum"
     params_class = TumParams
-    network_defaults: ClassVar[dict[str, Any]] = {
-        "gap_m": 0.0,
-        "touch_m": 10.0,
-        "junction_m": 11.0,
-        "undershoot_m": 15.0,
-        "min_network_m": 0.0,
-        "spur_m": 15.0,
-    }
     auto_channels = 2
 
     def connect(self, graph: Graph) -> Graph:

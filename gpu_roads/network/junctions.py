@@ -86,7 +86,7 @@ def merge_junctions(graph: Graph, distance: float, widths: float) -> Graph:
         between = (graph.degree[chains.ends] > 2).all(axis=1)
         # Roads that cross at a sharp angle overlap for longer, with a narrow fork at either end.
         forks = np.flatnonzero(graph.degree[chains.ends.ravel()] == 3)
-        limit *= np.where((_sharpest_fork(graph, width[forks >> 1], forks)[chains.ends] < 48).all(axis=1), 2.5, 1.0)
+        limit *= np.where((_sharpest_fork(graph, width[forks >> 1], forks)[chains.ends] < 62).all(axis=1), 3.0, 1.0)
         is_loop = chains.ends[:, 0] == chains.ends[:, 1]
         short = np.flatnonzero(between & ~is_loop & (chains.lengths < limit))
         picks = least_in_group(chains.ends[short].ravel(), np.repeat(chains.lengths[short], 2)) // 2

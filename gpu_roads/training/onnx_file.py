@@ -56,10 +56,15 @@ def to_onnx(net: RoadNet, notes: dict[str, str]) -> bytes:
             x = add("Add", x, results[layer.skip])
         results[layer.name] = x = add("Relu", x)
     x = add("Sigmoid", add("Conv", x, "head.weight", "head.bias", pads=[1] * 4))
-    add("Resize", add("DepthToSpace", x, blocksize=2, mode="CRD"), "", "double", name="road", mode="linear")
+    x = add("DepthToSpace", x, blocksize=2, mode="CRD")
+    # Deepening what lies below its surroundings keeps the two carriageways of a road apart.
+    valley = add("Relu", add("Sub", add("AveragePool", x, kernel_shape=[5, 5], pads=[2] * 4), x))
+    x = add("Relu", add("Sub", x, add("Mul", valley, "deepening")))
+    add("Resize", x, "", "double", name="road", mode="linear")
 
     constants = {name: value.cpu().contiguous().numpy() for name, value in _weights(net).items()} | {
-        "double": np.array([1, 1, 2, 2], np.float32)
+        "double": np.array([1, 1, 2, 2], np.float32),
+        "deepening": np.array(3, np.float32),
     }
     image, road = (
         helper.make_tensor_value_info(name, TensorProto.FLOAT, ["n", count, "rows", "columns"])
