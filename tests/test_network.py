@@ -33,6 +33,12 @@ def test_near_ends_are_fused_at_their_mean():
     assert graph.xy[graph.degree == 3].tolist() == [[50, 1]]
 
 
+def test_two_sources_that_see_the_same_line_are_not_welded():
+    ends = np.array([[(0, 0), (9, 0)]] * 2, float)
+    lines = Lines.of_segments(ends, np.ones(2), np.ones(2), {"source": np.array([0, 0, 1, 1])})
+    assert len(Graph.of(lines).chains) == 2
+
+
 def test_ends_side_by_side_are_not_fused():
     assert kinds(gaps.fuse_ends(graph_of([(0, 0), (50, 0)], [(0, 4), (50, 4)]), 5)) == ["end"] * 4
 

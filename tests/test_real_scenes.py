@@ -9,7 +9,6 @@ import shapely
 from rasterio import Affine
 from rasterio.warp import Resampling, calculate_default_transform
 from rasterio.warp import reproject as warp
-from rasterio.windows import Window
 
 import gpu_roads
 from gpu_roads.crs import reproject
@@ -30,19 +29,25 @@ def test_every_public_test_file_gives_a_result_or_a_cause(data, command):
 
 
 @pytest.fixture(scope="module")
-def clean(data, tmp_path_factory):
-    """The real training scene with the most road."""
-    labels = max((data / "massachusetts/train/roads").glob("crop*"), key=lambda path: path.stat().st_size)
-    with rasterio.open(data / "massachusetts/train/images" / f"{labels.stem}.tif") as dataset:
-        image, transform, crs = dataset.read(window=Window(0, 0, 400, 400)).clip(1, 254), dataset.transform, dataset.crs
-    return image, transform, crs, gpu_roads.extract(image, transform=transform, crs=crs)
+def clean(data):
+    """Four real training scenes that are rich in roads, with their networks."""
+    labels = sorted((data / "massachusetts/train/roads").glob("crop*"), key=lambda path: path.stat().st_size)
+    scenes = []
+    for label in labels[-60::15]:
+        with rasterio.open(data / "massachusetts/train/images" / f"{label.stem}.tif") as dataset:
+            image, transform, crs = dataset.read().clip(1, 254), dataset.transform, dataset.crs
+        scenes.append((image, transform, crs, gpu_roads.extract(image, transform=transform, crs=crs)))
+    return scenes
 
 
 @pytest.mark.parametrize(
     "kind", ["south-up", "turned", "EPSG:2249", "EPSG:4326", "EPSG:3857", "11-bit", "reflectance", "collar"]
 )
-def test_one_scene_saved_in_other_ways_gives_its_network(clean, kind):
-    image, transform, crs, wanted = clean
+def test_a_scene_saved_in_other_ways_gives_its_network(clean, kind):
+    assert np.mean([shared_with_clean(kind, *scene) for scene in clean]) > 0.85
+
+
+def shared_with_clean(kind, image, transform, crs, wanted):
     if kind == "turned" or kind.startswith("EPSG"):
         turned = (
             transform @ Affine.translation(200, 200) @ Affine.rotation(30) @ Affine.translation(-280, -280),
@@ -75,12 +80,8 @@ def test_one_scene_saved_in_other_ways_gives_its_network(clean, kind):
     else:
         image = image.astype(np.uint16) * 8 if kind == "11-bit" else image / np.float32(400)
     network = gpu_roads.extract(image, transform=transform, crs=crs)
-    assert (
-        drawing.shared(
-            shapely.transform(network.geometries(), lambda xy: reproject(xy, network.crs, wanted.crs)), wanted, 5
-        )
-        > 0.85
-    )
+    placed = shapely.transform(network.geometries(), lambda xy: reproject(xy, network.crs, wanted.crs))
+    return drawing.shared(placed, wanted, 5)
 
 
 def test_apls_of_the_published_pair(data):

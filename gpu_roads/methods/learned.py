@@ -18,8 +18,8 @@ from gpu_roads.scene.sample import Sample
 
 
 class LearnedParams(CentrelineParams):
-    threshold: float = Field(0.72, gt=0, le=1, description="this probability is road")
-    low_threshold: float = Field(0.45, gt=0, le=1, description="this is road where it joins two roads")
+    threshold: float = Field(0.75, gt=0, le=1, description="this probability is road")
+    low_threshold: float = Field(0.5, gt=0, le=1, description="this is road where it joins two roads")
     bridge_m: float = Field(16.0, ge=0, le=200, description="how far the low threshold reaches from a road")
     max_width_m: float = Field(40.0, gt=0, le=300, description="wider areas get no centreline")
     int8: bool = Field(True, description="on the CPU, run the model's faster 8-bit twin if it has one")
@@ -31,7 +31,7 @@ class Learned(CentrelineMethod[LearnedParams]):
     network_defaults: ClassVar[dict[str, Any]] = {
         "gap_m": 30.0,
         "undershoot_m": 18.0,
-        "min_network_m": 45.0,
+        "min_network_m": 60.0,
         "spur_m": 15.0,
         "border_m": 8.0,
         "junction_widths": 0.6,

@@ -27,9 +27,9 @@ from gpu_roads.methods.channels import (
 from gpu_roads.network import twins
 from gpu_roads.network.chains import Chains, pair_straightest
 from gpu_roads.network.gaps import Ends
-from gpu_roads.network.geometry import dot, mutual_best, near_pairs, norm
+from gpu_roads.network.geometry import dot, least_in_group, mutual_best, near_pairs, norm
 from gpu_roads.network.graph import Graph
-from gpu_roads.network.lines import Indices, Lines
+from gpu_roads.network.lines import Flags, Indices, Lines
 from gpu_roads.ops import skeleton
 from gpu_roads.ops.steger import MAX_WIDTH, Scale, line_points, line_profiles
 from gpu_roads.scene.grid import Grid
@@ -93,9 +93,20 @@ def steger_graph(
         level = (pieces.mean(graph.edge_mark("grey")) - MIDDLE) * (1 if channel.bright else -1)
         measured = pieces.mean(graph.width)
         wanted = (level >= params.min_level) & (measured >= bounds[number]) & (measured < 1.1 * bounds[number + 1])
-        graph = graph.keep((wanted & (pieces.lengths >= _shortest(params, width / widths[0])))[pieces.of_edge])
+        wanted &= pieces.lengths >= _shortest(params, width / widths[0])
+        graph = graph.keep(wanted[pieces.of_edge] & ~_at_sharp_bends(graph, pieces))
         graphs.append(replace(graph, marks=graph.marks | {"scale": np.full(len(graph.xy), number, np.uint8)}))
     return Graph.joined(graphs)
+
+
+def _at_sharp_bends(graph: Graph, pieces: Chains) -> Flags:
+    """The shorter edge at each vertex where a line was split. Without it, both parts can find their own way on."""
+    edge = pieces.steps[
+        np.column_stack([pieces.offsets[:-1], pieces.offsets[1:] - 2]) - np.arange(len(pieces))[:, None]
+    ]
+    split = (graph.degree[pieces.ends] == 2) & (pieces.ends != pieces.ends[:, ::-1])
+    shorter = edge[split][least_in_group(pieces.ends[split], graph.lengths[edge[split]])]
+    return np.bincount(shorter, minlength=len(graph)) > 0
 
 
 def _shortest(params: LineParams, widening: float) -> float:

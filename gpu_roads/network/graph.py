@@ -27,10 +27,12 @@ class Graph:
         return len(self.edges)
 
     @classmethod
-    def of(cls, lines: Lines, *, weld_m: float = _WELD_M) -> "Graph":
-        """Join lines where they share a vertex. The result does not depend on the order of the lines."""
-        cell = np.round(lines.xy / weld_m).astype(np.int64)
+    def of(cls, lines: Lines) -> "Graph":
+        """Join lines where they share a vertex, and its mark `source` if any. Their order does not matter."""
+        cell = np.round(lines.xy / _WELD_M).astype(np.int64)
         _, vertex = np.unique((cell[:, 1] << 32) + cell[:, 0], return_inverse=True)
+        if "source" in lines.marks:
+            _, vertex = np.unique(vertex * 256 + lines.marks["source"], return_inverse=True)
         chosen = least_in_group(vertex, lines.xy[:, 0] + 0.618 * lines.xy[:, 1])
         starts = step_starts(lines.offsets)
         line = line_numbers(lines.offsets)[starts]
