@@ -26,7 +26,7 @@ def changes(
     quiet: o.Quiet = False,
     json: o.Json = False,
 ) -> None:
-    """Mark roads as new, missing, moved or unchanged against an old map."""
+    """Mark what is new, missing or moved against an old map."""
     from gpu_roads.output.formats import TABLE_SUFFIXES, check_output
 
     process.import_pyogrio_alone()

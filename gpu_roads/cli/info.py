@@ -59,7 +59,7 @@ def info(
             }
         )
         return
-    invalid = [f"the value {tag}"] * (tag is not None) + ["the file's mask"] * opened.has_mask
+    invalid = [f"the value {opened.nodata or 0:g}"] * (tag is not None) + ["the file's mask"] * opened.has_mask
     invalid += [f"wide areas of {', '.join(f'{value:g}' for value in opened.fills)}"] * bool(opened.fills)
     print_table(
         [

@@ -40,7 +40,7 @@ def train(
     quiet: o.Quiet = False,
     json: o.Json = False,
 ) -> None:
-    """Train the learned detector on your own scenes; run it again to resume."""
+    """Train the learned detector; run it again to resume."""
     options = o.configuration(locals() | {"model": None})[2]
     if len(data) % 2:
         raise InputError(f"{data[-1]}: has no centrelines to go with it; give IMAGES ROADS")

@@ -11,7 +11,8 @@ from gpu_roads.methods import snakes
 from gpu_roads.methods.base import Tile
 from gpu_roads.methods.channels import Channel
 from gpu_roads.methods.fuzzy import Ramp, Trapezoid, falling, trapezoid
-from gpu_roads.methods.steger import LineMethod, LineParams, strokes
+from gpu_roads.methods.line_method import LineMethod
+from gpu_roads.methods.steger import LineParams, strokes
 from gpu_roads.network import cleaning, forming, gaps
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Floats, Indices

@@ -10,7 +10,8 @@ from gpu_roads.backend import Array, Backend
 from gpu_roads.methods.base import Tile
 from gpu_roads.methods.channels import Channel
 from gpu_roads.methods.clusters import Clusters
-from gpu_roads.methods.steger import SOURCES_PER_CHANNEL, LineMethod, LineParams, region_of, strokes
+from gpu_roads.methods.line_method import SOURCES_PER_CHANNEL, LineMethod, region_of
+from gpu_roads.methods.steger import LineParams, strokes
 from gpu_roads.methods.thresholds import yen_thresholds
 from gpu_roads.network import forming, gaps
 from gpu_roads.network.graph import Graph

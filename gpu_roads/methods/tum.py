@@ -7,7 +7,8 @@ import numpy as np
 from pydantic import Field
 
 from gpu_roads.methods.fuzzy import Ramp, Trapezoid, falling, rising, trapezoid
-from gpu_roads.methods.steger import SOURCES_PER_CHANNEL, LineMethod, LineParams, region_of, strokes
+from gpu_roads.methods.line_method import SOURCES_PER_CHANNEL, LineMethod, region_of
+from gpu_roads.methods.steger import LineParams, strokes
 from gpu_roads.network import cleaning, forming, gaps, junctions, paths, smoothing
 from gpu_roads.network.chains import Chains
 from gpu_roads.network.geometry import least_in_group, point_along, point_index
