@@ -36,9 +36,9 @@ def reproject(xy: Points, source: str, target: str) -> Points:
                            if len(xy) == 1 else _transformer(source, target).transform(xy[:, 0], xy[:, 1]))  # fmt: skip
 
 
-def wrap_longitude(longitude: Points, centre: float) -> Points:
-    """Shift by whole turns to within 180 degrees of `centre`."""
-    return longitude - 360.0 * np.round((longitude - centre) / 360.0)
+def wrap_longitude(xy: Points, centre: float) -> Points:
+    """Shift points by whole turns to within 180 degrees of the longitude `centre`."""
+    return np.column_stack([xy[:, 0] - 360.0 * np.round((xy[:, 0] - centre) / 360.0), xy[:, 1]])
 
 
 def local_crs(point: Points, crs: str) -> str | None:

@@ -16,9 +16,8 @@ from gpu_roads.crs import is_geographic
 from gpu_roads.errors import InputError, redact
 from gpu_roads.textfile import encoding_of, read_text
 
-VECTOR_SUFFIXES = frozenset(
-    {".gpkg", ".geojson", ".json", ".fgb", ".shp", ".parquet", ".geoparquet", ".osm", ".pbf", ".kml"}
-)
+PARQUET_SUFFIXES = (".parquet", ".geoparquet")
+VECTOR_SUFFIXES = frozenset({".gpkg", ".geojson", ".json", ".fgb", ".shp", *PARQUET_SUFFIXES, ".osm", ".pbf", ".kml"})
 POINTS, LINES, POLYGONS = 0, 1, 2
 _NAMES = {POINTS: "points", LINES: "lines", POLYGONS: "polygons"}
 _LAYER_WORDS = {POINTS: "Point", LINES: "Line", POLYGONS: "Polygon"}
@@ -40,17 +39,17 @@ class Features:
 def read_features(
     path: str | os.PathLike[str],
     *dimensions: int,
-    layer: str | None = None,
     attributes: bool = False,
     may_be_empty: bool = False,
 ) -> Features:
     """Read the geometries of the given dimensions. `FILE:LAYER` names a layer too."""
     file, name = os.fspath(path), redact(os.fspath(path))
-    if layer is None and not os.path.exists(file) and os.path.isfile(file.rpartition(":")[0]):
+    layer = None
+    if not os.path.exists(file) and os.path.isfile(file.rpartition(":")[0]):
         file, _, layer = file.rpartition(":")
     if not os.path.exists(file) and "://" not in file and not file.startswith("/vsi"):
         raise InputError(f"{name}: no such file; check the path")
-    if file.lower().endswith((".parquet", ".geoparquet")):
+    if file.lower().endswith(PARQUET_SUFFIXES):
         wkb, columns, crs = _read_parquet(file)
     else:
         wkb, columns, crs = _read_ogr(file, dimensions, layer, attributes)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from gpu_roads.errors import InputError
-from gpu_roads.evaluation.inputs import Source, compare, files_by_name
+from gpu_roads.evaluation.inputs import PLAIN_METRES, Source, compare, files_by_name
 from gpu_roads.evaluation.pixels import confusion
 from gpu_roads.evaluation.scores import Evaluation, figures, tally
 from gpu_roads.network.roads import RoadNetwork
@@ -74,7 +74,7 @@ def _as_lines(source: Any, crs: str | None) -> Any:
     from gpu_roads.api import vectorize
 
     return (
-        vectorize(source, device="cpu", gsd=1.0 if (crs or "").lower() == "metres" else None)
+        vectorize(source, device="cpu", gsd=1.0 if (crs or "").lower() == PLAIN_METRES else None)
         if is_raster(source)
         else source
     )

@@ -41,7 +41,7 @@ def merge_networks(files: Sequence[Path]) -> RoadNetwork:
 
     def to_world(xy: np.ndarray) -> np.ndarray:
         world = reproject(xy, frame or crs, crs)
-        return np.column_stack([wrap_longitude(world[:, 0], middle), world[:, 1]]) if is_geographic(crs) else world
+        return wrap_longitude(world, middle) if is_geographic(crs) else world
 
     everywhere = shapely.box(-1e8, -1e8, 1e8, 1e8)
     metadata = {"version": __version__, "merged": [file.name for file in files]}

@@ -86,7 +86,7 @@ def _crs_of(features: Features, assumed: str | None) -> str | None:
 def _centre(features: Features, crs: str) -> Floats:
     xy = shapely.get_coordinates(features.geometries)
     if is_geographic(crs):
-        xy[:, 0] = wrap_longitude(xy[:, 0], xy[0, 0])
+        xy = wrap_longitude(xy, xy[0, 0])
     return np.asarray((xy.min(axis=0) + xy.max(axis=0)) / 2)
 
 

@@ -11,7 +11,7 @@ from gpu_roads.backend import Array, Backend
 from gpu_roads.methods.base import Tile
 from gpu_roads.ops.kmeans import assign_clusters, cluster_planes, first_centres, fit_kmeans
 from gpu_roads.scene.bands import RGB
-from gpu_roads.scene.sample import Sample
+from gpu_roads.scene.sample import Sample, standardising
 
 # Table 2.2: bright pavement, in standard deviations from each band's mean.
 PAVEMENT = {"blue": 1.5, "green": 1.5, "red": 1.5, "nir": -0.5}
@@ -79,7 +79,7 @@ class Clusters:
         mean, deviation = sample.moments
         grey = np.full((len(mean), len(mean)), 1 / len(mean))
         stretch = grey + colour_weight * (np.eye(len(mean)) - grey)
-        features = stretch @ np.column_stack([np.diag(1 / deviation), -mean / deviation])
+        features = stretch @ standardising(mean, deviation)
         points = np.einsum("fb,bn->fn", features[:, :-1].astype(np.float32), _pure_pixels(sample)) + features[
             :, -1:
         ].astype(np.float32)

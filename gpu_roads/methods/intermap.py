@@ -97,7 +97,7 @@ class Intermap(LineMethod[IntermapParams]):
         for _ in range(2):
             graph = self._reconnect_collinear(graph)
         graph = forming.connect(self._reconnect_perpendicular(graph), self.network)
-        return cleaning.drop_small_networks(graph, self.per_region("trim_m", graph.marks["region"][graph.edges[:, 0]]))
+        return cleaning.drop_small_networks(graph, self.per_edge("trim_m", graph))
 
     def _snaked(self, graph: Graph) -> Graph:
         params, scores, normals = self.params, graph.marks["scores"], graph.marks["across"]
@@ -116,7 +116,7 @@ class Intermap(LineMethod[IntermapParams]):
         moved, score = snakes.settle(graph, pull, normals, start, step_m=self.grid.resolution, rigidity=params.rigidity)
         confidence = chains.mean(score[graph.edges].mean(axis=1))[chains.of_edge].astype(np.float32)
         marks = {name: graph.marks[name] for name in ("source", "region")}
-        wanted = confidence >= self.per_region("min_score", marks["region"][graph.edges[:, 0]])
+        wanted = confidence >= self.per_edge("min_score", graph)
         return replace(moved, confidence=confidence.clip(0, 1), marks=marks).keep(wanted)
 
     def _reconnect_collinear(self, graph: Graph) -> Graph:

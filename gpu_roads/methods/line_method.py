@@ -88,6 +88,10 @@ class LineMethod(Method[P]):
         """A parameter for each of `region`; one with several numbers comes as (numbers, n)."""
         return np.array([getattr(params, key) for params in self.by_region])[region].T
 
+    def per_edge(self, key: str, graph: Graph) -> NDArray[Any]:
+        """The same for the region in which each edge starts."""
+        return self.per_region(key, graph.marks["region"][graph.edges[:, 0]])
+
     def fit(self, sample: Sample, backend: Backend) -> None:
         params = self.params
         self.channels = [make_channel(name, sample, self.grid, dark=params.polarity == "dark", stretch=params.stretch)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from gpu_roads.backend import onnx
 from gpu_roads.errors import InputError
-from gpu_roads.scene.sample import Sample
+from gpu_roads.scene.sample import Sample, standardising
 
 SHIPPED = Path(__file__).with_name("roads.onnx")
 MODEL_VERSION = 1
@@ -27,7 +27,7 @@ def standardising_mix(sample: Sample) -> NDArray[np.float32]:
     """Weights (3, bands + 1) that give each channel a scene-wide mean of 0 and deviation of 1."""
     mean, deviation = sample.moments
     deviation = np.maximum(deviation, 0.05 * np.abs(mean))  # or open water's noise would fill the range
-    mix = np.column_stack([np.diag(1 / deviation), -mean / deviation]).astype(np.float32)
+    mix = standardising(mean, deviation).astype(np.float32)
     return np.repeat(mix, 3 // len(mix), axis=0)
 
 

@@ -11,7 +11,7 @@ from gpu_roads.methods.line_method import SOURCES_PER_CHANNEL, LineMethod, regio
 from gpu_roads.methods.steger import LineParams, strokes
 from gpu_roads.network import cleaning, forming, gaps, junctions, paths, smoothing
 from gpu_roads.network.chains import Chains
-from gpu_roads.network.geometry import least_in_group, point_along, point_index
+from gpu_roads.network.geometry import best_pairs, least_in_group, point_along, point_index
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Floats
 
@@ -61,15 +61,11 @@ class Tum(LineMethod[TumParams]):
         if not len(graph):
             return graph
         graph, is_gap = self._with_gap_hypotheses(graph)
-        is_seed = ~is_gap & (
-            graph.confidence >= self.per_region("seed_weight", graph.marks["region"][graph.edges[:, 0]])
-        )
+        is_seed = ~is_gap & (graph.confidence >= self.per_edge("seed_weight", graph))
         cost = graph.lengths / np.maximum(graph.confidence, 1e-3)
         graph = graph.keep(paths.paths_between_seeds(graph, cost, is_seed, params.max_path_m))
         graph = self._with_shortcuts(forming.connect(graph, self.network), seen)
-        return cleaning.drop_small_networks(
-            graph, self.per_region("min_distance_m", graph.marks["region"][graph.edges[:, 0]])
-        )
+        return cleaning.drop_small_networks(graph, self.per_edge("min_distance_m", graph))
 
     def _rated(self, graph: Graph) -> Graph:
         """`fuzzy_lines`: the root of the product of five ratings, so that any one can veto a line."""
@@ -109,9 +105,7 @@ class Tum(LineMethod[TumParams]):
         )
         found, in_line = found.where(in_line > 0), in_line[in_line > 0]
         # An end keeps its best gap, or a longer one would run beside the pieces that it skips.
-        best = np.unique(
-            least_in_group(np.column_stack(found[:2]).ravel(), np.repeat(found.distance / in_line, 2)) // 2
-        )
+        best = np.unique(best_pairs(found.first, found.second, found.distance / in_line))
 
         hits = gaps.find_hits(graph, ends, self.per_region("junction_gap_m", region))
         where = region[hits.end]

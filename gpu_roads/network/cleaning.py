@@ -4,7 +4,7 @@ import numpy as np
 
 from gpu_roads.network.geometry import dot, least_in_group
 from gpu_roads.network.graph import Graph
-from gpu_roads.network.junctions import sibling_ends
+from gpu_roads.network.junctions import sibling_ends, widest_at
 from gpu_roads.network.lines import Flags, Floats
 
 
@@ -20,8 +20,7 @@ def prune_spurs(
     end = np.flatnonzero(degree.ravel() > 2)
     vertex, chain = chains.ends.ravel()[end], end >> 1
     loose = (degree.min(axis=1) == 1)[chain]
-    widest = np.zeros(len(graph.xy))
-    np.maximum.at(widest, vertex, chains.mean(graph.width)[chain])
+    widest = widest_at(graph, end)
     own = chains.lengths[chain]
     if protected is not None:
         loose &= ~protected[chains.ends.ravel()[end ^ 1]] | (own < np.maximum(length / 2, 0.9 * widest[vertex]))
@@ -46,9 +45,9 @@ def trim_weak_ends(graph: Graph, confidence: float) -> Graph:
     for _ in range(3):
         chains = graph.chains
         chain = chains.of_edge[chains.steps]
-        sure = np.cumsum(graph.confidence[chains.steps] >= confidence)
-        totals = np.concatenate([[0], sure])[chains.offsets - np.arange(len(chains) + 1)]
         own = graph.confidence[chains.steps] >= confidence
+        sure = np.cumsum(own)
+        totals = np.concatenate([[0], sure])[chains.offsets - np.arange(len(chains) + 1)]
         loose = (graph.degree[chains.ends] == 1)[chain]
         weak = (loose[:, 0] & (sure == totals[chain])) | (loose[:, 1] & (sure - own == totals[chain + 1]))
         if not weak.any():

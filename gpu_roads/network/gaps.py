@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_roads.network.geometry import (
+    best_pairs,
     cross,
     crossing_fractions,
     degrees_between,
@@ -143,7 +144,7 @@ def fuse_ends(graph: Graph, distance: float) -> Graph:
     # Ends side by side belong to two roads, and a short piece must not fold up.
     allowed = (facing < 0.7) & ((ends.chain[first] != ends.chain[second]) | (ends.length[first] > 4 * distance))
     first, second, cost = first[allowed], second[allowed], (apart / distance + facing)[allowed]
-    best = least_in_group(np.column_stack([first, second]).ravel(), np.repeat(cost, 2)) // 2
+    best = best_pairs(first, second, cost)
     return graph.merge(ends.vertex[first[best]], ends.vertex[second[best]])
 
 

@@ -136,10 +136,14 @@ def least_in_group(group: Indices, cost: Floats | Indices) -> Indices:
     return first[first < len(group)]
 
 
+def best_pairs(first: Indices, second: Indices, cost: Floats) -> Indices:
+    """The cheapest pair of each item that is in any, in the order of the items."""
+    return least_in_group(np.column_stack([first, second]).ravel(), np.repeat(cost, 2)) // 2
+
+
 def mutual_best(first: Indices, second: Indices, cost: Floats) -> Flags:
     """The pairs that are the cheapest of both their items."""
-    best = least_in_group(np.column_stack([first, second]).ravel(), np.repeat(cost, 2)) // 2
-    return np.bincount(best, minlength=len(cost)) == 2
+    return np.bincount(best_pairs(first, second, cost), minlength=len(cost)) == 2
 
 
 def group_means(group: Indices, values: Floats, count: int, weights: Floats | None = None) -> Floats:

@@ -7,7 +7,7 @@ from gpu_roads.network.geometry import (
     crossing_fractions,
     degrees_between,
     leaders,
-    least_in_group,
+    mutual_best,
     near_pairs,
     norm,
     overlapping_boxes,
@@ -74,6 +74,13 @@ def sibling_ends(vertex: Indices) -> tuple[Indices, Indices]:
     return first[same], second[same]
 
 
+def widest_at(graph: Graph, end: Indices) -> Floats:
+    """At each vertex, the greatest mean width of the chains whose ends `end` lie there; else 0."""
+    widest = np.zeros(len(graph.xy))
+    np.maximum.at(widest, graph.chains.ends.ravel()[end], graph.chains.mean(graph.width)[end >> 1])
+    return widest
+
+
 def merge_junctions(graph: Graph, distance: float, widths: float) -> Graph:
     """Shrink each link between junctions that is shorter than `distance`, or than `widths` road widths.
 
@@ -89,9 +96,8 @@ def merge_junctions(graph: Graph, distance: float, widths: float) -> Graph:
         limit *= np.where((_sharpest_fork(graph, width[forks >> 1], forks)[chains.ends] < 62).all(axis=1), 3.0, 1.0)
         is_loop = chains.ends[:, 0] == chains.ends[:, 1]
         short = np.flatnonzero(between & ~is_loop & (chains.lengths < limit))
-        picks = least_in_group(chains.ends[short].ravel(), np.repeat(chains.lengths[short], 2)) // 2
         shrinks = is_loop & (chains.lengths < 3 * limit)
-        shrinks[short[np.bincount(picks, minlength=len(short)) == 2]] = True
+        shrinks[short[mutual_best(chains.ends[short, 0], chains.ends[short, 1], chains.lengths[short])]] = True
         if not shrinks.any():
             break
         edges = graph.edges[shrinks[chains.of_edge]]
@@ -119,8 +125,7 @@ def straighten_junctions(graph: Graph) -> Graph:
     if not len(end):
         return graph
     vertex, count = chains.ends.ravel()[end], len(graph.xy)
-    widest = np.zeros(count)
-    np.maximum.at(widest, vertex, chains.mean(graph.width)[end >> 1])
+    widest = widest_at(graph, end)
     # The sharper the angle between two arms, the farther out they overlap.
     bent = widest[vertex] * np.clip(
         0.6 / np.tan(np.radians(np.maximum(_sharpest_fork(graph, widest[vertex], end)[vertex], 20)) / 2), 0.8, 1.8

@@ -16,10 +16,10 @@ from gpu_roads.crs import WGS84, is_on_earth, parse_crs, reproject, wrap_longitu
 from gpu_roads.errors import InputError
 from gpu_roads.files import check_target, staged
 from gpu_roads.network.roads import RoadNetwork, node_columns, road_columns
+from gpu_roads.vectors import PARQUET_SUFFIXES
 
 _DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON", ".json": "GeoJSON", ".fgb": "FlatGeobuf", ".shp": "ESRI Shapefile"}
-_PARQUET = (".parquet", ".geoparquet")
-TABLE_SUFFIXES = (*_DRIVERS, *_PARQUET)
+TABLE_SUFFIXES = (*_DRIVERS, *PARQUET_SUFFIXES)
 NETWORK_SUFFIXES = (*TABLE_SUFFIXES, ".graphml")
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg")
 METADATA_KEY = "gpu_roads"
@@ -42,7 +42,7 @@ def check_output(
     target = check_target(path, overwrite=overwrite, inputs=inputs)
     if target.suffix.lower() not in suffixes:
         raise InputError(f"{target}: its suffix names no format for this output; use one of {', '.join(suffixes)}")
-    if target.suffix.lower() in _PARQUET:
+    if target.suffix.lower() in PARQUET_SUFFIXES:
         try:
             import pyarrow  # noqa: F401
         except ImportError:
@@ -65,7 +65,7 @@ def write_layers(target: Path, layers: list[Layer], crs: str | None, metadata: d
     """A GeoPackage gets all layers; the other formats hold one, and get the first."""
     suffix = target.suffix.lower()
     with staged(target) as file:
-        if suffix in _PARQUET:
+        if suffix in PARQUET_SUFFIXES:
             _write_parquet(file, layers[0], crs, metadata)
         else:
             for layer in layers if suffix == ".gpkg" else layers[:1]:
@@ -79,7 +79,7 @@ def _in_degrees(geometries: NDArray[Any], crs: str) -> NDArray[Any]:
     def project(xy: NDArray[Any]) -> NDArray[Any]:
         degrees = reproject(xy, crs, WGS84)
         # Across the antimeridian longitudes run on past 180, or a road would circle the Earth.
-        return np.column_stack([wrap_longitude(degrees[:, 0], degrees[0, 0]), degrees[:, 1]]) if len(xy) else xy
+        return wrap_longitude(degrees, degrees[0, 0]) if len(xy) else xy
 
     return np.asarray(shapely.transform(geometries, project))
 

@@ -4,15 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from rasterio.control import GroundControlPoint
 from rasterio.io import DatasetReader
 from rasterio.rpc import RPC
 from rasterio.transform import GCPTransformer, RPCTransformer
 
-from gpu_roads.crs import WGS84, is_geographic, local_crs, reproject, wrap_longitude
-
-Points = NDArray[np.float64]
+from gpu_roads.crs import WGS84, Points, is_geographic, local_crs, reproject, wrap_longitude
 
 
 def apply_affine(matrix: Points, xy: Points) -> Points:
@@ -50,7 +47,7 @@ class Georef:
     def to_pixels(self, xy: Points, *, near: Points) -> Points:
         """The inverse of `to_world`; longitudes are taken on the side of the pixel `near`."""
         if self.crs is not None and is_geographic(self.crs):
-            xy = np.column_stack([wrap_longitude(xy[:, 0], self.to_world(near[None])[0, 0]), xy[:, 1]])
+            xy = wrap_longitude(xy, self.to_world(near[None])[0, 0])
         if self.kind in ("transform", "none") or not len(xy):
             return apply_affine(invert_affine(self.matrix), xy)
         transformer, height = self._transformer()
@@ -81,7 +78,7 @@ def read_georef(dataset: DatasetReader) -> tuple[Georef, str | None]:
         crs = (gcp_crs or dataset.crs).to_wkt()
         points = np.array([(point.row, point.col, point.x, point.y) for point in gcps])
         if is_geographic(crs):
-            points[:, 2] = wrap_longitude(points[:, 2], points[0, 2])
+            points[:, 2:] = wrap_longitude(points[:, 2:], points[0, 2])
         return Georef("gcps", crs, identity, gcps=tuple(map(tuple, points.tolist()))), None
     if dataset.rpcs:
         guess = "RPCs are applied at their mean height, with no terrain model"

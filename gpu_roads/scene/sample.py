@@ -54,6 +54,11 @@ class Sample:
         return [part for part in parts if part.valid.any()] or self.patches[:1]
 
 
+def standardising(mean: NDArray[Any], deviation: NDArray[Any]) -> NDArray[Any]:
+    """Weights (bands, bands + 1) that give each band a mean of 0 and a deviation of 1."""
+    return np.column_stack([np.diag(1 / deviation), -mean / deviation])
+
+
 def draw_sample(grid: Grid, seed: int, threads: int = 1) -> Sample:
     """All of a small scene; else patches at seeded places. No patches means no valid pixel."""
     cells = grid.cells(CHUNK)

@@ -17,7 +17,7 @@ from gpu_roads.backend.cpu import core_count
 from gpu_roads.config import Options, validate
 from gpu_roads.engine.run import Progress
 from gpu_roads.engine.workers import choose_device
-from gpu_roads.evaluation.inputs import compare
+from gpu_roads.evaluation.inputs import PLAIN_METRES, compare
 from gpu_roads.evaluation.scores import Evaluation, figures, tally
 from gpu_roads.files import staged
 from gpu_roads.methods.model import INT8_KEY, SHIPPED, load_model
@@ -36,7 +36,7 @@ def _validate(model: Path, pairs: Sequence[Pair], scene_options: dict[str, Any])
     sums: Counter[str] = Counter()
     for pair in pairs:
         roads = api.extract(pair.image, method="learned", model=model, device="cpu", **scene_options)
-        plain = "metres" if roads.crs is None else roads.crs
+        plain = PLAIN_METRES if roads.crs is None else roads.crs
         sums.update(
             tally(compare(roads, pair.roads, aoi=pair.image, crs=plain, one_of_many=True, one_place=False), 5.0, 0)
         )
