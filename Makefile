@@ -19,6 +19,7 @@ lint: .venv/test-tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 wheel: .venv/test-tools
 	rm -rf dist
@@ -30,6 +31,7 @@ bench: .venv/installed
 	$(BIN)/python -m bench.kernels $(DATA)
 	$(BIN)/python -m bench.throughput $(DATA)
 	$(BIN)/python -m bench.accuracy $(DATA)
+	$(BIN)/python -m bench.conditions $(DATA)
 
 clean:
 	rm -rf .venv build dist

@@ -1,8 +1,7 @@
 """Every method on every labelled set, and on simulated radar, as Markdown tables."""
 
 import tempfile
-from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,28 +11,20 @@ import shapely
 
 import gpu_roads
 from bench.scenes import arguments, radar_amplitude
+from bench.scoring import cell, labels_of, score
 from bench.tables import print_table
-from gpu_roads.crs import reproject
-from gpu_roads.evaluation.inputs import compare
-from gpu_roads.evaluation.scores import Evaluation, figures, tally
+from gpu_roads.evaluation.scores import Evaluation
 from gpu_roads.methods import METHODS
-from gpu_roads.vectors import LINES, read_features
+from gpu_roads.support.crs import reproject
+from gpu_roads.support.vectors import LINES, read_features
 
-SETS = ("massachusetts", "spacenet-ms", "spacenet-pan", "naip")
+SETS = ("massachusetts", "dubai", "spacenet-rgb", "spacenet-ms", "spacenet-pan", "naip")
 RADAR_M = 2.5
-
-
-def score(images: Iterable[Path], find: Callable[[Path], gpu_roads.RoadNetwork]) -> Evaluation:
-    sums: Counter[str] = Counter()
-    for image in images:
-        reference = image.parents[1] / "roads" / f"{image.stem}.geojson"
-        sums.update(tally(compare(find(image), reference, aoi=image, crs=None, one_of_many=True), 5.0, 0))
-    return figures(sums, 5.0)
 
 
 def simulate(image: Path, target: Path, seed: int, hidden: Callable[[Any], Any] | None = None) -> Path:
     """Radar of the roads of a labelled scene. `hidden` picks those that do not show."""
-    labels = read_features(image.parents[1] / "roads" / f"{image.stem}.geojson", LINES, may_be_empty=True)
+    labels = read_features(labels_of(image), LINES, may_be_empty=True)
     with rasterio.open(image) as dataset:
         crs, factor = dataset.crs, RADAR_M / dataset.res[0]
         transform, shape = (
@@ -63,10 +54,7 @@ def main() -> None:
         found = [
             score(files, lambda image: gpu_roads.extract(image, device="cpu", **options)) for files in images.values()
         ]
-        return [
-            label,
-            *(f"**{s.quality:.3f}** ({s.completeness:.2f}, {s.correctness:.2f}) {s.apls:.2f}" for s in found),
-        ]
+        return [label, *map(cell, found)]
 
     rows = [row(f"`{name}`", method=name) for name in given.method or METHODS if name != "vectorize"]
     if not given.method:

@@ -5,7 +5,7 @@ import subprocess
 import tempfile
 
 from bench.tables import print_table
-from gpu_roads.resources import shipped
+from gpu_roads.support.resources import shipped
 
 ARCHITECTURES = (75, 80, 90, 100)
 

@@ -14,7 +14,7 @@ from rasterio.features import rasterize
 from rasterio.windows import Window
 from scipy.ndimage import gaussian_filter
 
-from gpu_roads.files import staged
+from gpu_roads.support.files import staged
 
 CRS, ORIGIN = "EPSG:32619", (300_000.0, 4_700_000.0)
 _PART = 400

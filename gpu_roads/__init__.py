@@ -7,12 +7,12 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from gpu_roads.errors import GpuRoadsError, InputError, RunError
+from gpu_roads.support.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from gpu_roads.api import batch, changes, evaluate, extract, vectorize
-    from gpu_roads.network.roads import RoadNetwork
+    from gpu_roads.output.road_network import RoadNetwork
 
-__version__ = "0.1.0"
 __all__ = [
     "GpuRoadsError",
     "InputError",
@@ -30,7 +30,7 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'gpu_roads' has no attribute {name!r}")
     return getattr(
-        importlib.import_module("gpu_roads.network.roads" if name == "RoadNetwork" else "gpu_roads.api"), name
+        importlib.import_module("gpu_roads.output.road_network" if name == "RoadNetwork" else "gpu_roads.api"), name
     )
 
 

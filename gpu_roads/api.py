@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gpu_roads.engine.batch import BatchSummary
+    from gpu_roads.archive.batch import BatchSummary
     from gpu_roads.evaluation.changes import Changes
     from gpu_roads.evaluation.scores import Evaluation
-    from gpu_roads.network.roads import RoadNetwork
+    from gpu_roads.output.road_network import RoadNetwork
 
 File = str | os.PathLike[str]
 Config = File | Mapping[str, Any] | None
@@ -85,8 +85,8 @@ def batch(
     A second call does only what is missing or changed. A bad scene raises nothing: see the
     summary's `failed`. `preview` and `debug_dir` are folders.
     """
-    from gpu_roads.engine.batch import run_batch
-    from gpu_roads.engine.scene_tasks import Outputs
+    from gpu_roads.archive.batch import run_batch
+    from gpu_roads.archive.scene_tasks import Outputs
     from gpu_roads.engine.settings import Settings
 
     outputs = Outputs(*(path if path is None else Path(path).absolute() for path in (output, preview, debug_dir)))  # type: ignore[arg-type]

@@ -1,26 +1,23 @@
-"""Options and parameters: their limits, and reading them from TOML and KEY=VALUE."""
+"""Options and parameters: their limits, and reading them from KEY=VALUE."""
 
 import difflib
 import os
 import re
-import tomllib
 import typing
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from gpu_roads.errors import InputError
-from gpu_roads.resources import shipped
-from gpu_roads.textfile import read_text
 
 CONFIG_VERSION = 1
 PATH_KEYS = ("aoi", "model", "seeds", "context")
 
 
-def _choices(annotation: Any) -> bool:
-    return typing.get_origin(annotation) is Literal or any(map(_choices, typing.get_args(annotation)))
+def _involves(annotation: Any, kind: Any) -> bool:
+    """Whether a type is of `kind` (`Literal` or `tuple`), or is made of one that is."""
+    return typing.get_origin(annotation) is kind or any(_involves(part, kind) for part in typing.get_args(annotation))
 
 
 class Params(BaseModel):
@@ -36,10 +33,10 @@ class Params(BaseModel):
         plain = {}
         for key, value in values.items():
             annotation = cls.model_fields[key].annotation if key in cls.model_fields else None
-            is_list = typing.get_origin(annotation) is tuple
+            is_list = _involves(annotation, tuple) and value is not None
             if is_list and not isinstance(value, list | tuple):
                 value = value.split(",") if isinstance(value, str) else [value]
-            if _choices(annotation):
+            if _involves(annotation, Literal):
                 value = [_lower(item) for item in value] if is_list else _lower(value)
             plain[key] = os.fspath(value) if isinstance(value, os.PathLike) else value
         return plain
@@ -97,35 +94,11 @@ def validate(kind: type[P], values: Mapping[str, Any], origin: str, prefix: str 
         raise InputError(f"{origin}: {setting} is not allowed; {cause[0].lower()}{cause[1:]}") from None
 
 
-def presets() -> dict[str, Path]:
-    return {path.stem: path for path in sorted(shipped("configs").glob("*.toml"))}
-
-
 def normal_keys(values: Mapping[str, Any]) -> dict[str, Any]:
     return {
         str(key).strip().lower().replace("-", "_"): normal_keys(value) if isinstance(value, Mapping) else value
         for key, value in values.items()
     }
-
-
-def load_config(name: str | os.PathLike[str]) -> dict[str, Any]:
-    """Read a TOML file or a preset. Paths in it count from its own folder."""
-    path = Path(name)
-    if not path.is_file():
-        if (preset := presets().get(str(name).lower())) is None:
-            raise InputError(f"{name}: is neither a file nor a preset; {hint(path.stem, presets())}")
-        path = preset
-    try:
-        values = normal_keys(tomllib.loads(read_text(path, max_bytes=1 << 20)))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f'{path}: is not valid TOML ({error}); write lines such as method = "spectral"') from None
-    version = values.pop("version", CONFIG_VERSION)
-    if version != CONFIG_VERSION:
-        raise InputError(f"{path}: has version {version}, but this gpu-roads reads {CONFIG_VERSION}; upgrade gpu-roads")
-    for key in PATH_KEYS:
-        if isinstance(values.get(key), str) and values[key].lower() != "auto" and "://" not in values[key]:
-            values[key] = str(path.parent / os.path.expanduser(values[key]))
-    return values
 
 
 def parse_assignments(items: Iterable[str]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import pytest
 import shapely
 
 from gpu_roads import api
-from gpu_roads.config import presets
+from gpu_roads.support.config_files import presets
 from tests import drawing
 from tests.conftest import ROOT
 

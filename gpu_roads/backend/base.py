@@ -1,6 +1,6 @@
 """What every back end offers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 # A NumPy array on the CPU, a CuPy array on a GPU.
 Array = Any
+# A model: from one image (bands, rows, columns) and the shapes of its first outputs, to those outputs.
+Network = Callable[[Array, Sequence[tuple[int, ...]]], list[Array]]
 BLOCK_THREADS = 256
 
 
@@ -46,7 +48,7 @@ class Backend(Protocol):
     def nearest(self, marked: Array) -> Array:
         """For each pixel, the row and column (2, rows, columns) of the nearest marked one."""
 
-    def network(self, model: bytes) -> Callable[[Array], Array]:
-        """An ONNX model as a function from (channels, rows, columns) to (1, rows, columns)."""
+    def network(self, model: bytes) -> Network:
+        """Open an ONNX model."""
 
     def release_memory(self) -> None: ...

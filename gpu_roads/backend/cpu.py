@@ -1,7 +1,7 @@
 """The kernels as native loops, with SciPy for labelling and distances."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_roads.backend import _native, onnx  # type: ignore[attr-defined]
-from gpu_roads.backend.base import Array, Launch
-from gpu_roads.timing import timed
+from gpu_roads.backend.base import Array, Launch, Network
+from gpu_roads.support.timing import timed
 
 SIMD: str = _native.simd
 _SQUARE = np.ones((3, 3), bool)
@@ -64,12 +64,13 @@ class CpuBackend:
 
         return ndimage.distance_transform_edt(~marked, return_distances=False, return_indices=True)
 
-    def network(self, model: bytes) -> Callable[[Array], Array]:
+    def network(self, model: bytes) -> Network:
         session = onnx.session(model, None)
 
-        def infer(image: Array) -> Array:
+        def infer(image: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
             with timed("kernel:onnx"):
-                return session.run(None, {session.get_inputs()[0].name: image[None]})[0][0]
+                outputs = session.run(None, {session.get_inputs()[0].name: image[None]})
+            return [output.reshape(shape) for output, shape in zip(outputs, shapes, strict=False)]
 
         return infer
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_roads import timing
 from gpu_roads.backend import onnx
-from gpu_roads.backend.base import BLOCK_THREADS, Array, Launch
-from gpu_roads.resources import shipped
+from gpu_roads.backend.base import BLOCK_THREADS, Array, Launch, Network
+from gpu_roads.support import timing
+from gpu_roads.support.resources import shipped
 
 _MAX_TABLES = 256
 
@@ -118,15 +118,16 @@ class CudaBackend:
 
         return distance_transform_edt(~marked, return_distances=False, return_indices=True)
 
-    def network(self, model: bytes) -> Callable[[Array], Array]:
+    def network(self, model: bytes) -> Network:
         gpu = self.xp.cuda.runtime.getDevice()
         session = onnx.session(model, gpu)
 
-        def infer(image: Array) -> Array:
-            out = self.xp.empty((1, *image.shape[1:]), np.float32)
+        def infer(image: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+            outputs = [self.xp.empty(shape, np.float32) for shape in shapes]
             binding = session.io_binding()
             binding.bind_input(session.get_inputs()[0].name, "cuda", gpu, np.float32, (1, *image.shape), image.data.ptr)
-            binding.bind_output(session.get_outputs()[0].name, "cuda", gpu, np.float32, (1, *out.shape), out.data.ptr)
+            for port, output in zip(session.get_outputs(), outputs, strict=False):
+                binding.bind_output(port.name, "cuda", gpu, np.float32, (1, *output.shape), output.data.ptr)
             self.xp.cuda.get_current_stream().synchronize()  # ONNX Runtime has a stream of its own
             with self._timed("kernel:onnx"):
                 try:
@@ -136,7 +137,7 @@ class CudaBackend:
                         raise MemoryError(str(error)) from None
                     raise
                 binding.synchronize_outputs()
-            return out
+            return outputs
 
         return infer
 

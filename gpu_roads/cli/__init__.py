@@ -8,9 +8,9 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from gpu_roads import __version__
 from gpu_roads.cli import batch, bench, changes, demo, doctor, evaluate, extract, info, train, vectorize
 from gpu_roads.errors import GpuRoadsError, one_line
+from gpu_roads.support.version import __version__
 
 app = typer.Typer(
     add_completion=False,

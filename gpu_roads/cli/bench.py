@@ -25,7 +25,7 @@ def bench(
 ) -> None:
     """Measure each method's speed and memory on this machine."""
     from gpu_roads.diagnostics import benchmark, charts
-    from gpu_roads.files import check_target
+    from gpu_roads.support.files import check_target
 
     targets = [
         check_target(output / f"bench.{suffix}", overwrite=overwrite, inputs=[scene])

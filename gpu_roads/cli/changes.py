@@ -27,7 +27,7 @@ def changes(
     json: o.Json = False,
 ) -> None:
     """Mark what is new, missing or moved against an old map."""
-    from gpu_roads.output.formats import TABLE_SUFFIXES, check_output
+    from gpu_roads.support.tables import TABLE_SUFFIXES, check_output
 
     process.import_pyogrio_alone()
     files = [part for name in (roads, old_map) for part in (name, name.rpartition(":")[0])]

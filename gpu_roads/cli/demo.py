@@ -16,8 +16,8 @@ def demo(
 ) -> None:
     """Draw a town, extract its roads and score them."""
     from gpu_roads.diagnostics.town import draw_town, is_generated, write_scene
-    from gpu_roads.files import check_target
-    from gpu_roads.output.formats import Layer, write_layers
+    from gpu_roads.support.files import check_target
+    from gpu_roads.support.tables import Layer, write_layers
 
     scene, truth, roads, preview = (
         output / name for name in ("town.tif", "true_roads.gpkg", "roads.gpkg", "preview.png")

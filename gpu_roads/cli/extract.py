@@ -40,10 +40,11 @@ def extract(
 
 def extract_and_print(scenes: list[str], output: Path, arguments: Mapping[str, Any]) -> None:
     began = time.perf_counter()
-    from gpu_roads import timing
     from gpu_roads.engine.run import input_files, run
     from gpu_roads.engine.settings import Settings
-    from gpu_roads.output.formats import check_output
+    from gpu_roads.output.formats import NETWORK_SUFFIXES
+    from gpu_roads.support import timing
+    from gpu_roads.support.tables import check_output
 
     process.reuse_freed_memory()
     process.import_pyogrio_alone()
@@ -54,7 +55,12 @@ def extract_and_print(scenes: list[str], output: Path, arguments: Mapping[str, A
         timing.recording(arguments.get("profile", False)) as stages,
     ):
         settings = Settings.of(*o.configuration(arguments))
-        check_output(output, overwrite=overwrite, inputs=[*input_files(scenes, settings), arguments.get("config")])
+        check_output(
+            output,
+            overwrite=overwrite,
+            inputs=[*input_files(scenes, settings), arguments.get("config")],
+            suffixes=NETWORK_SUFFIXES,
+        )
         timing.add("start", time.perf_counter() - began)
         outcome = run(
             scenes,

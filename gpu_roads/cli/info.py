@@ -19,9 +19,9 @@ def info(
 ) -> None:
     """Show what is understood of a scene, and what is guessed."""
     arguments = dict(locals())
-    from gpu_roads.crs import parse_crs
     from gpu_roads.engine.settings import Settings
     from gpu_roads.errors import InputError
+    from gpu_roads.support.crs import parse_crs
 
     settings = Settings.of(*o.configuration(arguments))
     opened = settings.open(scene)

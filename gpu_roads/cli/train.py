@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
@@ -12,7 +12,8 @@ def train(
     data: Annotated[
         list[Path],
         Argument(
-            metavar="IMAGES ROADS...", help="Images and their centrelines, as files or folders; a pair for each set."
+            metavar="IMAGES ROADS...",
+            help="Images and their centrelines or masks, as files or folders; a pair a set.",
         ),
     ],
     output: Annotated[Path, Option("--output", "-o", metavar="FILE.onnx", help="The model to write.")] = Path(
@@ -20,8 +21,13 @@ def train(
     ),
     fine_tune: Annotated[bool, Option("--fine-tune", help="Start from the shipped model, or from --model.")] = False,
     model: Annotated[Path | None, Option(metavar="FILE.onnx", help="Fine-tune this model.")] = None,
+    size: Annotated[
+        Literal["small", "large"] | None,
+        Option(help="Small, the default, is as fast as the shipped model; large has a pretrained encoder."),
+    ] = None,
+    teacher: Annotated[Path | None, Option(metavar="FILE.onnx", help="Learn from this model's answers too.")] = None,
     steps: Annotated[int, Option(min=1, max=10**8, metavar="N", help="Batches to learn from.")] = 2000,
-    batch_size: Annotated[int, Option(min=1, max=1024, metavar="N", help="Crops of 160 m in a batch.")] = 12,
+    batch_size: Annotated[int, Option(min=1, max=1024, metavar="N", help="Crops of 192 m in a batch.")] = 12,
     rate: Annotated[
         float | None, Option(min=1e-6, max=1, metavar="RATE", help="By default 0.01, or 0.002 to fine-tune.")
     ] = None,
@@ -58,6 +64,8 @@ def train(
             options,
             fine_tune=fine_tune,
             start=model,
+            size=size,
+            teacher=teacher,
             steps=steps,
             batch_size=batch_size,
             rate=rate,

@@ -6,7 +6,7 @@ from typing import Any
 
 from PIL import Image, ImageDraw, ImageFont
 
-from gpu_roads.files import staged
+from gpu_roads.support.files import staged
 
 _STAGES = {
     "start": "#999999",

@@ -91,7 +91,7 @@ def _skeleton(d: Drawing) -> Answer:
     cells = skeleton.hysteresis(d.backend, skeleton.close_pinholes(d.backend, d.grey), 120, 177, 12)
     thinned = skeleton.thin(d.backend, cells, 20)
     edges = skeleton.trace(d.backend, thinned, d.grey, (3, 5), (0, 0, *d.shape[::-1]), 4)
-    sections = skeleton.cross_sections(d.backend, d.grey, edges.pixels, 20)
+    sections = np.column_stack(skeleton.cross_sections(d.backend, d.grey, edges.pixels, 20))
     on_middle = len(edges.ends) > 5 and np.median(d.distance.ravel()[edges.pixels]) < 0.8
     return Answer(
         (*d.host(cells, thinned), *edges, sections),

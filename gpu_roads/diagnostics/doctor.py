@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import rasterio
 
-from gpu_roads import __version__
 from gpu_roads.backend import Backend, devices, get_backend, onnx
 from gpu_roads.backend.cpu import SIMD, core_count
 from gpu_roads.diagnostics.checks import CHECKS, Drawing, agree
 from gpu_roads.errors import one_line
-from gpu_roads.methods.model import load_model
+from gpu_roads.methods.learned.model import load_model
+from gpu_roads.support.version import __version__
 
 _PACKAGES = (
     "numpy",
@@ -84,10 +84,11 @@ def _check_kernels(name: str, backend: Backend) -> str | None:
 def _check_model(backend: Backend) -> str | None:
     model, cpu, drawing = load_model(None).content, get_backend("cpu"), Drawing(backend, (96, 128))
     image = (drawing.bands.astype(np.float32) - 85) / 40
-    found = backend.download(backend.network(model)(backend.upload(image)))[0]
+    shapes = [(1, *image.shape[1:])]
+    found = backend.download(backend.network(model)(backend.upload(image), shapes)[0])
     if not found[drawing.distance < 1].mean() > 0.5 > found[drawing.distance > 10].mean():
         return "misses the drawn road"
-    return None if np.allclose(found, cpu.network(model)(image)[0], atol=0.01) else "differs from the CPU"
+    return None if np.allclose(found, cpu.network(model)(image, shapes)[0], atol=0.01) else "differs from the CPU"
 
 
 def _verdicts(backend: Backend, *, with_model: bool) -> dict[str, str]:

@@ -11,7 +11,7 @@ from PIL import Image, ImageDraw, ImageFilter
 from rasterio.windows import Window
 from shapely import affinity
 
-from gpu_roads.files import staged
+from gpu_roads.support.files import staged
 
 SIDE = 1024
 _FINE = 2  # it is drawn at this many pixels a metre

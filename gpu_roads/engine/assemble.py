@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import shapely
 
-from gpu_roads import __version__
 from gpu_roads.engine.settings import recorded
 from gpu_roads.engine.tasks import TileResult
 from gpu_roads.errors import InputError
@@ -16,9 +15,11 @@ from gpu_roads.network import forming, outline, twins
 from gpu_roads.network.forming import NetworkParams
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Lines
-from gpu_roads.network.roads import RoadNetwork, finish
+from gpu_roads.network.roads import finish
+from gpu_roads.output.road_network import RoadNetwork
 from gpu_roads.scene.ground import joined_ground
 from gpu_roads.scene.scene import Scene
+from gpu_roads.support.version import __version__
 
 # Two images of one place are seldom registered better than this.
 TWIN_M = 8.0
@@ -100,6 +101,6 @@ def assemble(methods: Sequence[Method[Any]], graphs: Sequence[Graph]) -> RoadNet
         "configuration": [recorded(method) for method in methods],
     }
     name = "+".join(dict.fromkeys(method.name for method in methods))
-    return finish(
-        graph, scene.to_world, scene.georef.crs, geodesic=not scene.stated_gsd, method=name, metadata=metadata
+    return RoadNetwork.of(
+        finish(graph, scene.to_world, scene.georef.crs, geodesic=not scene.stated_gsd, method=name, metadata=metadata)
     )

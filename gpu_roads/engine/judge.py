@@ -6,15 +6,17 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+from gpu_roads.engine.run import run
+from gpu_roads.engine.settings import Settings
 from gpu_roads.errors import InputError
 from gpu_roads.evaluation.inputs import PLAIN_METRES, Source, compare, files_by_name
 from gpu_roads.evaluation.pixels import confusion
 from gpu_roads.evaluation.scores import Evaluation, figures, tally
-from gpu_roads.network.roads import RoadNetwork
-from gpu_roads.output.formats import check_output
+from gpu_roads.network.roads import Roads
 from gpu_roads.scene.scene import open_scene
 from gpu_roads.scene.source import RASTER_SUFFIXES, is_raster
-from gpu_roads.vectors import VECTOR_SUFFIXES
+from gpu_roads.support.tables import check_output
+from gpu_roads.support.vectors import VECTOR_SUFFIXES
 
 File = str | os.PathLike[str]
 MAX_METRES = 1000.0
@@ -39,7 +41,7 @@ def _is_folder(source: object) -> bool:
 
 
 def _name(source: Source) -> str:
-    return "the network" if isinstance(source, RoadNetwork) else Path(source).name
+    return "the network" if isinstance(source, Roads) else Path(source).name
 
 
 def _pairs(roads: Any, reference: Any, companions: list[Any]) -> list[list[Any]]:
@@ -71,13 +73,11 @@ def _pairs(roads: Any, reference: Any, companions: list[Any]) -> list[list[Any]]
 
 
 def _as_lines(source: Any, crs: str | None) -> Any:
-    from gpu_roads.api import vectorize
-
-    return (
-        vectorize(source, device="cpu", gsd=1.0 if (crs or "").lower() == PLAIN_METRES else None)
-        if is_raster(source)
-        else source
-    )
+    """Trace `source` if it is a mask."""
+    if not is_raster(source):
+        return source
+    gsd = 1.0 if (crs or "").lower() == PLAIN_METRES else None
+    return run([source], Settings.of(None, None, {"method": "vectorize", "device": "cpu", "gsd": gsd})).network
 
 
 def judge(

@@ -9,17 +9,18 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from gpu_roads import timing
 from gpu_roads.config import PATH_KEYS
 from gpu_roads.engine import assemble, tasks
 from gpu_roads.engine.settings import Settings
 from gpu_roads.engine.workers import Workers, start_workers
-from gpu_roads.files import check_folder
 from gpu_roads.methods.base import Method
-from gpu_roads.network.roads import RoadNetwork
-from gpu_roads.output.formats import PICTURE_SUFFIXES, check_output
+from gpu_roads.output.formats import PICTURE_SUFFIXES
+from gpu_roads.output.road_network import RoadNetwork
 from gpu_roads.scene import reader
 from gpu_roads.scene.scene import Scene
+from gpu_roads.support import timing
+from gpu_roads.support.files import check_folder
+from gpu_roads.support.tables import check_output
 
 File = str | os.PathLike[str]
 # Called with the tiles done and their total.

@@ -6,27 +6,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from gpu_roads.config import (
-    CONFIG_VERSION,
-    PATH_KEYS,
-    RUN_KEYS,
-    Options,
-    Params,
-    hint,
-    load_config,
-    normal_keys,
-    validate,
-)
+from gpu_roads.config import CONFIG_VERSION, PATH_KEYS, RUN_KEYS, Options, Params, hint, normal_keys, validate
 from gpu_roads.errors import InputError, redact
 from gpu_roads.methods import METHODS, method_class
 from gpu_roads.methods.base import Method
 from gpu_roads.network.forming import NetworkParams
 from gpu_roads.scene.overlay import limit_to_aoi
 from gpu_roads.scene.scene import Scene, open_scene
+from gpu_roads.support.config_files import load_config
 
 SECTIONS = ("network", *METHODS)
-# The shipped model is trained on pixels up to this size.
-LEARNED_UP_TO_M = 2.6
 _METHOD_FILES = ("model", "seeds", "context")
 
 logger = logging.getLogger(__name__)
@@ -131,8 +120,6 @@ class Settings:
                 return name, f"it reads the {key} given"
         if scene.sensor == "sar":
             return line_method, "this is a radar scene"
-        if scene.gsd > LEARNED_UP_TO_M:
-            return line_method, f"{scene.gsd:.3g} m pixels are too coarse for the learned detector"
         return "learned", f"this is an optical scene of {scene.gsd:.2g} m"
 
     def method_for(self, scene: Scene) -> Method[Any]:

@@ -7,7 +7,6 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from gpu_roads import timing
 from gpu_roads.backend import Backend, get_backend
 from gpu_roads.errors import RunError
 from gpu_roads.methods.base import Method, Tile
@@ -16,6 +15,7 @@ from gpu_roads.scene import reader
 from gpu_roads.scene.grid import Box
 from gpu_roads.scene.ground import valid_part
 from gpu_roads.scene.sample import draw_sample
+from gpu_roads.support import timing
 
 # What a pixel of a tile may need on a GPU; the learned detector's feature maps set it.
 GPU_BYTES_PER_PIXEL = 160

@@ -17,6 +17,17 @@ from gpu_roads.config import Options
 from gpu_roads.errors import InputError, RunError
 
 T = TypeVar("T")
+LOCAL_CLUSTER_SETTINGS = {
+    # Results are a few lines, so there is nothing to profile or to log at length.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.low-level-log-length": 0,
+    "distributed.admin.log-length": 100,
+    "distributed.scheduler.allowed-failures": 1,
+    # By default, a local cluster gives up for good on a worker that is absent 15 s after a death of it. On a busy
+    # machine it may still be starting then, or starting again, and a run that loses all its workers would hang.
+    "distributed.deploy.lost-worker-timeout": "365d",
+}
 logger = logging.getLogger(__name__)
 
 
@@ -141,10 +152,6 @@ def start_workers(options: Options, *, needs_onnx: bool, processes: bool = False
     import dask.config
     from distributed import Client, LocalCluster
 
-    # Results are a few lines, so there is nothing to spill or to profile.
-    quiet = {"distributed.worker.profile.enabled": False, "distributed.admin.system-monitor.gil.enabled": False,
-             "distributed.admin.low-level-log-length": 0, "distributed.admin.log-length": 100,
-             "distributed.scheduler.allowed-failures": 1}  # fmt: skip
     common = {
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
@@ -153,7 +160,7 @@ def start_workers(options: Options, *, needs_onnx: bool, processes: bool = False
         "scheduler_kwargs": {"dashboard": False},
     }
     with ExitStack() as stack:
-        stack.enter_context(dask.config.set(quiet))
+        stack.enter_context(dask.config.set(LOCAL_CLUSTER_SETTINGS))
         stack.enter_context(_main_not_imported())
         with _deaf_to_ctrl_c():
             if device == "cuda":

@@ -8,7 +8,6 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
-from gpu_roads import __version__
 from gpu_roads.evaluation.inputs import Comparison
 from gpu_roads.evaluation.matching import parallel_intervals
 from gpu_roads.evaluation.routing import nearest_places
@@ -16,6 +15,8 @@ from gpu_roads.evaluation.stretches import Stretches, cut, feature_graph
 from gpu_roads.network.geometry import cross, unit
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Flags, Floats
+from gpu_roads.support.tables import TABLE_SUFFIXES, Layer, check_output, write_layers
+from gpu_roads.support.version import __version__
 
 CHANGES_VERSION = 1
 KINDS = ("new", "missing", "moved", "unchanged")
@@ -49,8 +50,6 @@ class Changes:
         }
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        from gpu_roads.output.formats import TABLE_SUFFIXES, Layer, check_output, write_layers
-
         metadata = {"format_version": CHANGES_VERSION, "version": __version__, **self.to_dict()}
         layer = Layer("changes", "LineString", self.geometries, self.columns)
         write_layers(check_output(path, overwrite=overwrite, suffixes=TABLE_SUFFIXES), [layer], self.crs, metadata)

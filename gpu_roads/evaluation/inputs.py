@@ -11,16 +11,16 @@ import shapely
 from numpy.typing import NDArray
 from pyproj.exceptions import CRSError
 
-from gpu_roads.crs import is_geographic, is_on_earth, local_crs, parse_crs, reproject, wrap_longitude
 from gpu_roads.errors import InputError
 from gpu_roads.network.lines import Floats
-from gpu_roads.network.roads import RoadNetwork, road_columns
+from gpu_roads.network.roads import Roads, road_columns
 from gpu_roads.scene.ground import valid_area
 from gpu_roads.scene.scene import open_scene
 from gpu_roads.scene.source import is_raster
-from gpu_roads.vectors import LINES, POLYGONS, Features, read_features, require_degrees
+from gpu_roads.support.crs import is_geographic, is_on_earth, local_crs, parse_crs, reproject, wrap_longitude
+from gpu_roads.support.vectors import LINES, POLYGONS, Features, read_features, require_degrees
 
-Source = str | os.PathLike[str] | RoadNetwork
+Source = str | os.PathLike[str] | Roads
 PLAIN_METRES = "metres"
 
 
@@ -60,7 +60,7 @@ class Comparison:
 def _read(source: Source | None, *, attributes: bool, may_be_empty: bool) -> Features:
     if source is None:
         return Features(np.empty(0, object), {}, None, "no file")
-    if isinstance(source, RoadNetwork):
+    if isinstance(source, Roads):
         if not len(source) and not may_be_empty:
             raise InputError("the reference holds no roads; give one that does")
         return Features(source.geometries(), road_columns(source), source.crs, "the network")

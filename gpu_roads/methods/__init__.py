@@ -6,18 +6,20 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from gpu_roads.methods.base import Method
 
-# The name of each method's module, and its class there.
+# Each method's module in this package, and its class there. A module loads only when its method is used.
 METHODS = {
-    "learned": "Learned",
-    "spectral": "Spectral",
-    "footprint": "Footprint",
-    "ridge": "Ridge",
-    "intermap": "Intermap",
-    "tum": "Tum",
-    "vectorize": "Vectorize",
+    "learned": ("learned.method", "Learned"),
+    "spectral": ("spectral.method", "Spectral"),
+    "footprint": ("footprint.method", "Footprint"),
+    "ridge": ("lines.ridge", "Ridge"),
+    "intermap": ("lines.intermap", "Intermap"),
+    "tum": ("lines.tum", "Tum"),
+    "vectorize": ("learned.vectorize", "Vectorize"),
 }
 
 
 def method_class(name: str) -> "type[Method[Any]]":
-    kind: type[Method[Any]] = getattr(importlib.import_module(f"{__name__}.{name}"), METHODS[name])
+    """The class of the method `name`, which is a key of `METHODS`."""
+    module, class_name = METHODS[name]
+    kind: type[Method[Any]] = getattr(importlib.import_module(f"{__name__}.{module}"), class_name)
     return kind

@@ -17,6 +17,13 @@ class Edges(NamedTuple):
     level: NDArray[np.float32]  # the mean along each edge
 
 
+class Sections(NamedTuple):
+    """Cuts across a road, in pixels."""
+
+    to_middle: NDArray[np.float32]  # (n, 2): the offset (x, y) to the road's middle
+    width: NDArray[np.float32]  # at half the road's level
+
+
 def _run_steps(backend: Backend, name: str, cells: Array, low: int, high: int, steps: int) -> Array:
     shape = checked(cells, np.uint8).shape
     # The CPU keeps its list of live cells through all steps.
@@ -75,17 +82,19 @@ def trace(
         )  # fmt: skip
 
     rows = appended(backend, run, area // 8 + 16, 4, np.int32)
-    wide = rows.astype(np.int64)
-    rows = rows[np.lexsort((wide[:, 2] * 256 + wide[:, 3], wide[:, 0] * skeleton.size + wide[:, 1]))]
-    pixels, ends = np.unique(rows[:, :2].astype(np.int64), return_inverse=True)
-    return Edges(pixels, ends.reshape(-1, 2), (rows[:, 2] / rows[:, 3]).astype(np.float32))
+    first, second, level_sum, pixel_count = rows.astype(np.int64).T
+    # A GPU's threads append in any order.
+    order = np.lexsort((level_sum * 256 + pixel_count, first * skeleton.size + second))
+    pixels, ends = np.unique(np.column_stack([first, second])[order], return_inverse=True)
+    return Edges(pixels, ends.reshape(-1, 2), (level_sum / pixel_count)[order].astype(np.float32))
 
 
-def cross_sections(backend: Backend, levels: Array, pixels: NDArray[Any], reach: int) -> NDArray[np.float32]:
-    """For each flat index: the offset (x, y) to the road's middle, and its width at half its level."""
+def cross_sections(backend: Backend, levels: Array, pixels: NDArray[Any], reach: int) -> Sections:
+    """Cut across the road at each flat index of `pixels`, at most `reach` pixels to each side."""
     sections = backend.xp.empty((len(pixels), 3), np.float32)
     launch = Launch("skeleton", "cross_sections", blocks_for(len(pixels)))
     backend.run(
         launch, checked(levels, np.uint8), *levels.shape, upload_ints(backend, pixels), len(pixels), reach, sections
     )
-    return backend.download(sections)
+    found = backend.download(sections)
+    return Sections(to_middle=found[:, :2], width=found[:, 2])

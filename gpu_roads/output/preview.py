@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw
 
-from gpu_roads.files import staged
-from gpu_roads.network.roads import RoadNetwork
+from gpu_roads.network.roads import Roads
 from gpu_roads.scene import reader
 from gpu_roads.scene.bands import colour_roles
 from gpu_roads.scene.grid import Grid
 from gpu_roads.scene.scene import Scene
+from gpu_roads.support.files import staged
 
 _ROAD, _JUNCTION, _CASING = (255, 214, 0), (255, 255, 255), (20, 20, 20)
 
@@ -30,7 +30,7 @@ def picture(scene: Scene, longest: int) -> tuple[Image.Image, float]:
     return Image.fromarray(np.moveaxis(colours, 0, 2)), grid.resolution
 
 
-def write_preview(network: RoadNetwork, scene: Scene, target: Path) -> None:
+def write_preview(network: Roads, scene: Scene, target: Path) -> None:
     side = int(np.clip(max(scene.shape), 800, 2000))
     image, resolution = picture(scene, side)
     # Drawn at twice the size and then halved, for smooth lines.

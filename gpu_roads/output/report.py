@@ -16,10 +16,10 @@ from gpu_roads.evaluation.inputs import Comparison
 from gpu_roads.evaluation.matching import capsule_intervals
 from gpu_roads.evaluation.scores import Evaluation
 from gpu_roads.evaluation.stretches import Stretches, cut, feature_graph
-from gpu_roads.files import staged
 from gpu_roads.network.lines import Floats
 from gpu_roads.output.preview import picture
 from gpu_roads.scene.scene import Scene
+from gpu_roads.support.files import staged
 
 _MATCHED, _FALSE, _MISSED = range(3)
 _MAX_LABEL = 300

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from rasterio.control import GroundControlPoint
 from rasterio.windows import Window
 
-from gpu_roads.files import check_target, staged
 from gpu_roads.scene.grid import Box, Grid
+from gpu_roads.support.files import check_target, staged
 
 _LAYOUT = {"driver": "GTiff", "tiled": True, "compress": "deflate", "sparse_ok": True, "bigtiff": "if_safer"}
 

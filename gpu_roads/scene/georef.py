@@ -9,7 +9,7 @@ from rasterio.io import DatasetReader
 from rasterio.rpc import RPC
 from rasterio.transform import GCPTransformer, RPCTransformer
 
-from gpu_roads.crs import WGS84, Points, is_geographic, local_crs, reproject, wrap_longitude
+from gpu_roads.support.crs import WGS84, Points, is_geographic, local_crs, reproject, wrap_longitude
 
 
 def apply_affine(matrix: Points, xy: Points) -> Points:

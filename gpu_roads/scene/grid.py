@@ -8,9 +8,9 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
-from gpu_roads.crs import Points
 from gpu_roads.errors import InputError
 from gpu_roads.scene.scene import Scene
+from gpu_roads.support.crs import Points
 
 # A working resolution this near to a whole number of the file's pixels becomes that number.
 _SNAP = 0.1

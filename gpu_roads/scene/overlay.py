@@ -7,10 +7,10 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
-from gpu_roads.crs import is_geographic, is_on_earth
 from gpu_roads.errors import InputError
 from gpu_roads.scene.scene import Scene
-from gpu_roads.vectors import POLYGONS, Features, read_features, require_degrees
+from gpu_roads.support.crs import is_geographic, is_on_earth
+from gpu_roads.support.vectors import POLYGONS, Features, read_features, require_degrees
 
 
 def in_frame(features: Features, scene: Scene) -> NDArray[Any]:

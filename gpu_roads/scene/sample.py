@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_roads.scene.grid import Box, Grid, Patch
+from gpu_roads.scene.ordinary import ordinary_ground
 from gpu_roads.scene.reader import CHUNK, read
 
 _PATCHES = 16
@@ -22,14 +23,22 @@ class Sample:
     patches: list[Patch]
 
     @cached_property
+    def ground(self) -> list[NDArray[np.bool_]]:
+        """For each patch, the valid pixels that are not cloud, snow, glint or open sea."""
+        return ordinary_ground(self.patches)
+
+    @cached_property
     def step(self) -> int:
-        return max(1, int(np.sqrt(sum(np.count_nonzero(patch.valid) for patch in self.patches) / _MAX_PIXELS)))
+        return max(1, int(np.sqrt(sum(map(np.count_nonzero, self.ground)) / _MAX_PIXELS)))
 
     @cached_property
     def pixels(self) -> NDArray[np.float32]:
-        """Valid pixels (bands, n), evenly thinned."""
+        """Pixels (bands, n) of ordinary ground, evenly thinned."""
         for stride in (self.step, 1):
-            parts = [p.pixels[:, ::stride, ::stride][:, p.valid[::stride, ::stride] > 0] for p in self.patches]
+            parts = [
+                patch.pixels[:, ::stride, ::stride][:, ground[::stride, ::stride]]
+                for patch, ground in zip(self.patches, self.ground, strict=True)
+            ]
             if any(part.size for part in parts):
                 break
         return np.ascontiguousarray(np.concatenate(parts, axis=1), np.float32)

@@ -11,7 +11,6 @@ import numpy as np
 import shapely
 from rasterio.enums import MaskFlags
 
-from gpu_roads.crs import Points, is_on_earth, reproject
 from gpu_roads.errors import InputError, redact
 from gpu_roads.scene import radar
 from gpu_roads.scene.bands import alpha_is_imagery, find_roles, parse_roles
@@ -19,6 +18,7 @@ from gpu_roads.scene.fill import fill_values
 from gpu_roads.scene.georef import Georef, apply_affine, invert_affine, read_georef
 from gpu_roads.scene.probe import Probe
 from gpu_roads.scene.source import is_remote, locate, mosaic_coverage, open_dataset, reading
+from gpu_roads.support.crs import Points, is_on_earth, reproject
 
 COARSEST_PIXEL_M = 12.0
 FINEST_PIXEL_M = 0.005

@@ -17,16 +17,21 @@ from gpu_roads.backend.cpu import core_count
 from gpu_roads.config import Options, validate
 from gpu_roads.engine.run import Progress
 from gpu_roads.engine.workers import choose_device
+from gpu_roads.errors import InputError
 from gpu_roads.evaluation.inputs import PLAIN_METRES, compare
 from gpu_roads.evaluation.scores import Evaluation, figures, tally
-from gpu_roads.files import staged
-from gpu_roads.methods.model import INT8_KEY, SHIPPED, load_model
-from gpu_roads.output.formats import check_output
+from gpu_roads.methods.learned.model import INT8_KEY, SHIPPED, load_model
+from gpu_roads.scene.source import is_raster
+from gpu_roads.support.files import staged
+from gpu_roads.support.tables import check_output
+from gpu_roads.training.labels import trace_mask
+from gpu_roads.training.layers import DESIGNS
 from gpu_roads.training.network import RoadNet
 from gpu_roads.training.onnx_file import from_onnx, to_onnx
 from gpu_roads.training.pairs import Pair, find_pairs, hold_out
 from gpu_roads.training.quantise import quantised
 from gpu_roads.training.run import Recipe, checkpoint_path, fit_network
+from gpu_roads.training.teacher import Teacher
 
 _LOG_EVERY_S = 10.0
 logger = logging.getLogger(__name__)
@@ -36,11 +41,26 @@ def _validate(model: Path, pairs: Sequence[Pair], scene_options: dict[str, Any])
     sums: Counter[str] = Counter()
     for pair in pairs:
         roads = api.extract(pair.image, method="learned", model=model, device="cpu", **scene_options)
+        reference = trace_mask(pair.roads, scene_options.get("gsd")) if is_raster(pair.roads) else pair.roads
         plain = PLAIN_METRES if roads.crs is None else roads.crs
         sums.update(
-            tally(compare(roads, pair.roads, aoi=pair.image, crs=plain, one_of_many=True, one_place=False), 5.0, 0)
+            tally(compare(roads, reference, aoi=pair.image, crs=plain, one_of_many=True, one_place=False), 5.0, 0)
         )
     return figures(sums, 5.0)
+
+
+def _first_network(start: Path | None, size: str | None) -> RoadNet:
+    if start is not None:
+        net = from_onnx(start)
+        if size is not None and (size == "large") != (net.design.name == "large"):
+            raise InputError(f"{start}: is not a {size} model; leave out --size, or give it as --teacher instead")
+        return net
+    net = RoadNet(DESIGNS[size or "small"])
+    try:
+        net.load_pretrained()
+    except ModuleNotFoundError as error:
+        raise InputError(f"--size {size}: needs the package {error.name}; install gpu-roads[train]") from None
+    return net
 
 
 def train_model(
@@ -50,6 +70,8 @@ def train_model(
     *,
     fine_tune: bool,
     start: Path | None,
+    size: str | None,
+    teacher: Path | None,
     steps: int,
     batch_size: int,
     rate: float | None,
@@ -59,14 +81,14 @@ def train_model(
 ) -> dict[str, Any]:
     options = validate(Options, {key: value for key, value in given.items() if value is not None}, "option")
     start = start or (SHIPPED if fine_tune else None)
-    check_output(output, overwrite=overwrite, inputs=[start, SHIPPED], suffixes=(".onnx",))
+    check_output(output, overwrite=overwrite, inputs=[start, teacher, SHIPPED], suffixes=(".onnx",))
     sets, held = hold_out([find_pairs(*pair) for pair in data])
     device = choose_device(
         options.device, None if torch.cuda.is_available() else "PyTorch sees no CUDA device; install its CUDA build"
     )
     torch.set_num_threads(options.workers or core_count())
     torch.manual_seed(options.seed)
-    net = RoadNet() if start is None else from_onnx(start)
+    net = _first_network(start, size)
     recipe = Recipe(
         steps,
         batch_size,
@@ -74,6 +96,8 @@ def train_model(
         options.seed,
         tuple(shares) if shares else None,
         load_model(start).sha256 if start else None,
+        net.design.name,
+        load_model(teacher).sha256 if teacher else None,
     )
     scene_options = options.model_dump(include={"bands", "gsd", "nodata"})
     losses, logged = [], time.monotonic()
@@ -90,8 +114,15 @@ def train_model(
     checkpoint = checkpoint_path(output)
     torch.set_flush_denormal(True)  # tiny numbers slow a CPU down many times
     try:
-        batches = fit_network(
-            net, sets, recipe, checkpoint, device=device, scene_options=scene_options, on_step=on_step
+        net, batches = fit_network(
+            net,
+            sets,
+            recipe,
+            checkpoint,
+            teacher=Teacher(teacher, device) if teacher else None,
+            device=device,
+            scene_options=scene_options,
+            on_step=on_step,
         )
     finally:
         torch.set_flush_denormal(False)

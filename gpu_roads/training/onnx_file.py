@@ -9,69 +9,86 @@ import torch
 from onnx import TensorProto, helper, numpy_helper
 
 from gpu_roads.errors import InputError
-from gpu_roads.methods.model import MODEL_VERSION, RESOLUTION_M, load_model
-from gpu_roads.training.network import LAYERS, RECEPTIVE_RADIUS, STRIDE, RoadNet
+from gpu_roads.methods.learned.model import MAX_UPSAMPLING, MODEL_VERSION, RESOLUTION_M, WIDTH_OUTPUT, load_model
+from gpu_roads.training.layers import DESIGNS, INPUT_RANGE, Design, Layer
+from gpu_roads.training.network import RoadNet
+
+# What lies below the mean of a square of this side is lowered by this many times the difference.
+_VALLEY_SIDE, _DEEPENING = 5, 3
+_NORM_PARTS = ("weight", "bias", "running_mean", "running_var")
+_CONSTANTS = {
+    "double": (1, 1, 2, 2),
+    "deepening": _DEEPENING,
+    "zero": 0,
+    "six": 6,
+    "darkest": INPUT_RANGE[0],
+    "brightest": INPUT_RANGE[1],
+}
 
 
 def _weights(net: RoadNet) -> dict[str, Any]:
     return {name: value for name, value in net.state_dict().items() if not name.endswith("num_batches_tracked")}
 
 
-def to_onnx(net: RoadNet, notes: dict[str, str]) -> bytes:
-    """Batch norms stay nodes of their own; ONNX Runtime folds them in when it loads the model."""
-    nodes: list[Any] = []
-    results: dict[str, str] = {}
+class _Nodes(list[Any]):
+    """The nodes of a graph, in order."""
 
-    def add(operator: str, *inputs: str, name: str | None = None, **attributes: Any) -> str:
-        output = name or f"{operator.lower()}{len(nodes)}"
-        nodes.append(helper.make_node(operator, inputs, [output], **attributes))
+    def add(self, operator: str, *inputs: str, name: str | None = None, **attributes: Any) -> str:
+        """Append a node, and return the name of its output."""
+        output = name or f"{operator.lower()}{len(self)}"
+        self.append(helper.make_node(operator, inputs, [output], **attributes))
         return output
 
-    x = "image"
-    for layer in LAYERS:
-        x = add(
+    def add_layer(self, layer: Layer, x: str, skip: str | None, epsilon: float) -> str:
+        x = self.add(
             "Conv",
             x,
             f"convs.{layer.name}.weight",
             strides=[layer.stride] * 2,
             dilations=[layer.dilation] * 2,
             pads=[layer.padding] * 4,
+            group=layer.channels if layer.depthwise else 1,
         )
-        x = add(
-            "BatchNormalization",
-            x,
-            *(f"norms.{layer.name}.{part}" for part in ("weight", "bias", "running_mean", "running_var")),
-        )
+        x = self.add("BatchNormalization", x, *(f"norms.{layer.name}.{part}" for part in _NORM_PARTS), epsilon=epsilon)
         if layer.up:
-            x = add(
-                "Resize",
-                x,
-                "",
-                "double",
-                mode="nearest",
-                coordinate_transformation_mode="asymmetric",
-                nearest_mode="floor",
-            )
-        if layer.skip:
-            x = add("Add", x, results[layer.skip])
-        results[layer.name] = x = add("Relu", x)
-    x = add("Sigmoid", add("Conv", x, "head.weight", "head.bias", pads=[1] * 4))
-    x = add("DepthToSpace", x, blocksize=2, mode="CRD")
-    # Deepening what lies below its surroundings keeps the two carriageways of a road apart.
-    valley = add("Relu", add("Sub", add("AveragePool", x, kernel_shape=[5, 5], pads=[2] * 4), x))
-    x = add("Relu", add("Sub", x, add("Mul", valley, "deepening")))
-    add("Resize", x, "", "double", name="road", mode="linear")
+            nearest = {"mode": "nearest", "coordinate_transformation_mode": "asymmetric", "nearest_mode": "floor"}
+            x = self.add("Resize", x, "", "double", name=None, **nearest)
+        if skip is not None:
+            x = self.add("Add", x, skip)
+        if layer.activation == "relu6":
+            return self.add("Clip", x, "zero", "six")
+        return self.add("Relu", x) if layer.activation == "relu" else x
 
-    constants = {name: value.cpu().contiguous().numpy() for name, value in _weights(net).items()} | {
-        "double": np.array([1, 1, 2, 2], np.float32),
-        "deepening": np.array(3, np.float32),
-    }
-    image, road = (
-        helper.make_tensor_value_info(name, TensorProto.FLOAT, ["n", count, "rows", "columns"])
-        for name, count in (("image", 3), ("road", 1))
-    )
+    def add_road_output(self, features: str) -> None:
+        x = self.add("Sigmoid", self.add("Conv", features, "head.weight", "head.bias", pads=[1] * 4))
+        x = self.add("DepthToSpace", x, blocksize=2, mode="CRD")
+        # Deepening what lies below its surroundings keeps the two carriageways of a road apart.
+        around = self.add("AveragePool", x, kernel_shape=[_VALLEY_SIDE] * 2, pads=[_VALLEY_SIDE // 2] * 4)
+        valley = self.add("Relu", self.add("Sub", around, x))
+        x = self.add("Relu", self.add("Sub", x, self.add("Mul", valley, "deepening")))
+        self.add("Resize", x, "", "double", name="road", mode="linear")
+
+
+def to_onnx(net: RoadNet, notes: dict[str, str]) -> bytes:
+    """Serialise `net` with `notes` among its metadata. Batch norms stay nodes; ONNX Runtime folds them in."""
+    nodes, design = _Nodes(), net.design
+    results: dict[str | None, str] = {}
+    x = nodes.add("Clip", "image", "darkest", "brightest")
+    for layer in design.layers:
+        x = nodes.add_layer(layer, results.get(layer.source, x), results.get(layer.skip), layer.epsilon)
+        results[layer.name] = x
+    nodes.add_road_output(x)
+    shapes = {"image": ["n", 3, "rows", "columns"], "road": ["n", 1, "rows", "columns"]}
+    if design.has_width:
+        nodes.add("Exp", nodes.add("Conv", x, "width.weight", "width.bias"), name=WIDTH_OUTPUT)
+        shapes[WIDTH_OUTPUT] = ["n", 1, "quarter_rows", "quarter_columns"]
+
+    used = {name for node in nodes for name in node.input}
+    constants = {name: value.cpu().contiguous().numpy() for name, value in _weights(net).items()}
+    constants |= {name: np.array(value, np.float32) for name, value in _CONSTANTS.items() if name in used}
+    image, *outputs = (helper.make_tensor_value_info(name, TensorProto.FLOAT, shape) for name, shape in shapes.items())
     graph = helper.make_graph(
-        nodes, "roads", [image], [road], [numpy_helper.from_array(value, name) for name, value in constants.items()]
+        nodes, "roads", [image], outputs, [numpy_helper.from_array(value, name) for name, value in constants.items()]
     )
     model = helper.make_model(
         graph, opset_imports=[helper.make_opsetid("", 17)], ir_version=8, producer_name="gpu-roads"
@@ -79,22 +96,36 @@ def to_onnx(net: RoadNet, notes: dict[str, str]) -> bytes:
     contract = {
         "gpu_roads_format": MODEL_VERSION,
         "resolution_m": RESOLUTION_M,
-        "receptive_radius": RECEPTIVE_RADIUS,
-        "stride": STRIDE,
+        "max_upsampling": MAX_UPSAMPLING,
+        "receptive_radius": design.receptive_radius,
+        "stride": design.stride,
     }
     helper.set_model_props(model, {key: str(value) for key, value in contract.items()} | notes)
     return bytes(model.SerializeToString())
 
 
+def _stored_weights(path: Path) -> dict[str, Any]:
+    graph = onnx.load_from_string(load_model(path).content).graph
+    return {tensor.name: numpy_helper.to_array(tensor) for tensor in graph.initializer}
+
+
+def design_of(path: Path) -> Design | None:
+    """The design whose weights the file holds; None for a model that `train` did not make."""
+    shapes = {name: value.shape for name, value in _stored_weights(path).items()}
+    for design in DESIGNS.values():
+        with torch.device("meta"):
+            wanted = _weights(RoadNet(design))
+        if all(shapes.get(name) == tuple(value.shape) for name, value in wanted.items()):
+            return design
+    return None
+
+
 def from_onnx(path: Path) -> RoadNet:
-    stored = {
-        tensor.name: numpy_helper.to_array(tensor)
-        for tensor in onnx.load_from_string(load_model(path).content).graph.initializer
-    }
-    net = RoadNet()
-    if any(name not in stored or stored[name].shape != tuple(value.shape) for name, value in _weights(net).items()):
+    """The network of a file that `to_onnx` wrote, in this release or an earlier one."""
+    if (design := design_of(path)) is None:
         raise InputError(
             f"{path}: has other layers than `gpu-roads train` makes; fine-tune one of its models, or start from scratch"
         )
+    net, stored = RoadNet(design), _stored_weights(path)
     net.load_state_dict({name: torch.tensor(stored[name]) for name in _weights(net)}, strict=False)
     return net

@@ -1,56 +1,65 @@
-"""The loss, the optimiser and the resumable loop of steps."""
+"""The optimiser and the resumable loop of steps."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from gpu_roads.training.augment import Batch, draw_batch
+from gpu_roads.training.batches import Batch, draw_batch
 from gpu_roads.training.examples import Examples
-from gpu_roads.training.network import RoadNet
+from gpu_roads.training.loss import road_loss
+from gpu_roads.training.network import Answer, RoadNet
 
-_HALF_WIDTH = 3.6
 _DECAY = 0.7  # the share of the steps over which the rate falls to zero
+_WARM_UP_STEPS = 100
 _MOMENTUM, _WEIGHT_DECAY = 0.95, 0.03
+# AdamW's rates, as shares of Muon's: for new weights, and for pretrained ones.
+_ADAM_RATES = (0.3, 0.1)
+# The quintic of Muon's Newton-Schulz iteration (Jordan et al. 2024).
+_LINEAR, _CUBIC, _QUINTIC = 3.4445, -4.775, 2.0315
 
 
-def road_loss(logits: Tensor, batch: Batch) -> Tensor:
-    """Cross entropy and Dice on a band around the centreline, and a term for breaks in the line."""
-    band = torch.sigmoid((_HALF_WIDTH - batch.distance) * 1.6)
-    probability = torch.sigmoid(logits) * batch.valid
-    entropy = functional.binary_cross_entropy_with_logits(logits, band, batch.valid, reduction="sum")
-    band = band * batch.valid
-    dice = 1 - (2 * (probability * band).sum() + 1) / ((probability**2).sum() + (band**2).sum() + 1)
-    # Labels lie a pixel or two off, so the best answer nearby stands for each centreline point.
-    centre = (batch.distance < 1.2) * batch.valid
-    breaks = (functional.softplus(-functional.max_pool2d(logits, 3, 1, 1)) * centre).sum() / (centre.sum() + 1)
-    return 2 * entropy / (batch.valid.sum() + 1) + dice + 0.1 * breaks
+def has_fast_bfloat16(device: str) -> bool:
+    """Whether the device has instructions for bfloat16, which then halves the time of a step."""
+    if device == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
 
 
-def _orthogonalised(update: Tensor) -> Tensor:
-    """Newton-Schulz steps of the Muon optimiser. PyTorch's own takes no convolutions, and needs bfloat16."""
+def _orthogonalised(update: Tensor, dtype: torch.dtype) -> Tensor:
+    """Newton-Schulz steps of the Muon optimiser. PyTorch's own takes no convolutions."""
     x = update.reshape(len(update), -1)
-    x = x / (x.norm() + 1e-7)
+    x = (x / (x.norm() + 1e-7)).to(dtype)
     for _ in range(5):
         gram = x @ x.T
-        x = 3.4445 * x + (2.0315 * gram @ gram - 4.775 * gram) @ x
-    return x.view(update.shape)
+        x = _LINEAR * x + (_QUINTIC * gram @ gram + _CUBIC * gram) @ x
+    return x.view(update.shape).float()
 
 
 class Trainer:
-    """Muon for the inner convolutions and AdamW for the rest. Each step's batch follows from its number."""
+    """Muon for the new inner convolutions and AdamW for the rest. Each step's batch follows from its number."""
 
     def __init__(self, net: RoadNet, *, steps: int, batch_size: int, rate: float, seed: int, device: str) -> None:
         self.net = net.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.steps, self.batch_size, self.rate, self.seed, self.device = steps, batch_size, rate, seed, device
         self.step = 0
-        self._inner = list(net.convs.parameters())[1:]
+        self._dtype = torch.bfloat16 if has_fast_bfloat16(device) else torch.float32
+        layers = net.design.layers
+        self._inner = [net.convs[layer.name].get_parameter("weight") for layer in layers[1:] if not layer.pretrained]
         self._momenta = [torch.zeros_like(weight) for weight in self._inner]
-        others = [weight for weight in net.parameters() if all(weight is not inner for inner in self._inner)]
-        self._adam = torch.optim.AdamW(others, betas=(0.9, 0.99), weight_decay=0.01)
+        pretrained = [
+            weight
+            for layer in layers
+            for weight in (*net.convs[layer.name].parameters(), *net.norms[layer.name].parameters())
+            if layer.pretrained
+        ]
+        taken = {id(weight) for weight in (*self._inner, *pretrained)}
+        groups = [[weight for weight in net.parameters() if id(weight) not in taken], pretrained]
+        self._adam = torch.optim.AdamW(
+            [{"params": group} for group in groups if group], betas=(0.9, 0.99), weight_decay=0.01
+        )
 
     def state(self) -> dict[str, Any]:
         return {
@@ -65,18 +74,21 @@ class Trainer:
         self.net.load_state_dict(state["net"])
         self._adam.load_state_dict(state["adam"])
 
-    def run(self, sets: Sequence[Examples], shares: Sequence[float]) -> Iterator[float]:
+    def run(
+        self, sets: Sequence[Examples], shares: Sequence[float], teacher: Callable[[Tensor], Answer] | None
+    ) -> Iterator[float]:
         """Take the remaining steps, and yield the loss of each."""
         self.net.train()
         while self.step < self.steps:
-            rng = np.random.default_rng([self.seed, self.step])
-            # Repainted roads are easy, so they join only once the real ones are roughly learned.
-            drawn = draw_batch(sets, shares, self.batch_size, rng, repaint=self.step >= (1 - _DECAY) * self.steps)
+            drawn = draw_batch(sets, shares, self.batch_size, np.random.default_rng([self.seed, self.step]))
             batch = Batch(*(part.to(self.device) for part in drawn))
-            loss = road_loss(self.net(batch.image), batch)
+            with torch.autocast(self.device, torch.bfloat16, enabled=self._dtype == torch.bfloat16):
+                taught = None if teacher is None else teacher(batch.image)
+                answer = self.net(batch.image)
+            loss = road_loss(answer, batch, taught)
             self.net.zero_grad()
             loss.backward()
-            warm_up = (self.step + 1) / min(100, self.steps / 10 + 1)
+            warm_up = (self.step + 1) / min(_WARM_UP_STEPS, self.steps / 10 + 1)
             self._update(self.rate * min(1.0, warm_up, (self.steps - self.step) / (_DECAY * self.steps)))
             self.step += 1
             yield loss.item()
@@ -87,6 +99,7 @@ class Trainer:
             assert weight.grad is not None
             momentum.lerp_(weight.grad, 1 - _MOMENTUM)
             weight.mul_(1 - rate * _WEIGHT_DECAY)
-            weight.sub_(_orthogonalised(weight.grad.lerp(momentum, _MOMENTUM)), alpha=rate)
-        self._adam.param_groups[0]["lr"] = rate * 0.3
+            weight.sub_(_orthogonalised(weight.grad.lerp(momentum, _MOMENTUM), self._dtype), alpha=rate)
+        for group, share in zip(self._adam.param_groups, _ADAM_RATES, strict=False):
+            group["lr"] = rate * share
         self._adam.step()

@@ -1,11 +1,11 @@
-"""Matching images with their centrelines, and holding some out."""
+"""Matching images with their centrelines or masks, and holding some out."""
 
 from dataclasses import dataclass
 from pathlib import Path
 
 from gpu_roads.errors import InputError
 from gpu_roads.scene.source import RASTER_SUFFIXES
-from gpu_roads.vectors import VECTOR_SUFFIXES
+from gpu_roads.support.vectors import VECTOR_SUFFIXES
 
 _HOLD_OUT_EVERY = 20
 
@@ -26,10 +26,13 @@ def find_pairs(images: Path, roads: Path) -> list[Pair]:
         raise InputError(f"{images}: holds no raster; give a folder of images")
     if not roads.is_dir():
         return [Pair(scene, roads) for scene in scenes]
-    labels = {path.stem: path for path in sorted(roads.iterdir()) if path.suffix.lower() in VECTOR_SUFFIXES}
+    labels = {path.stem: path for path in sorted(roads.iterdir()) if path.suffix.lower() in RASTER_SUFFIXES}
+    labels |= {path.stem: path for path in sorted(roads.iterdir()) if path.suffix.lower() in VECTOR_SUFFIXES}
     for scene in scenes:
         if scene.stem not in labels:
-            raise InputError(f"{scene}: has no centrelines in {roads}; add {scene.stem}.geojson or remove the image")
+            raise InputError(
+                f"{scene}: has no centrelines or mask in {roads}; add one of its name, or remove the image"
+            )
     return [Pair(scene, labels[scene.stem]) for scene in scenes]
 
 

@@ -11,6 +11,8 @@ import onnxruntime
 from numpy.typing import NDArray
 from onnxruntime import quantization
 
+_FLOAT_OPERATORS = ("Exp",)
+
 
 class _Batches(quantization.CalibrationDataReader):  # type: ignore[misc]
     def __init__(self, images: Iterable[NDArray[Any]]) -> None:
@@ -22,7 +24,7 @@ class _Batches(quantization.CalibrationDataReader):  # type: ignore[misc]
 
 
 def quantised(model: bytes, images: Iterable[NDArray[Any]]) -> bytes:
-    """`images` set the range of each layer. The last convolution stays in floats, for smooth probabilities."""
+    """Quantise every convolution of `model`. `images` are typical inputs, which set the range of each layer."""
     with tempfile.TemporaryDirectory(prefix="gpu-roads-") as folder:
         folded, result = Path(folder, "folded.onnx"), Path(folder, "int8.onnx")
         options = onnxruntime.SessionOptions()
@@ -32,7 +34,10 @@ def quantised(model: bytes, images: Iterable[NDArray[Any]]) -> bytes:
         graph = onnx.load(folded)
         for number, node in enumerate(graph.graph.node):
             node.name = f"node{number}"
-        head = next(number for number, node in enumerate(graph.graph.node) if "head.weight" in node.input)
+        nodes = list(graph.graph.node)
+        in_floats = [node.name for node in nodes if node.op_type in _FLOAT_OPERATORS or "road" in node.output]
+        after_heads = max(number for number, node in enumerate(nodes) if node.op_type == "Sigmoid")
+        in_floats += [node.name for node in nodes[after_heads:] if node.op_type != "Conv"]
         logging.disable(logging.WARNING)  # its advice is for other models
         try:
             quantization.quantize_static(
@@ -43,7 +48,7 @@ def quantised(model: bytes, images: Iterable[NDArray[Any]]) -> bytes:
                 activation_type=quantization.QuantType.QUInt8,
                 per_channel=True,
                 reduce_range=True,  # 7-bit weights, or AVX2's 16-bit sums would saturate
-                nodes_to_exclude=[node.name for node in graph.graph.node[head:]],
+                nodes_to_exclude=in_floats,
                 extra_options={"CalibMovingAverage": True, "CalibMovingAverageConstant": 0.1},
             )
         finally:

@@ -13,14 +13,17 @@ import torch
 from numpy.typing import NDArray
 
 from gpu_roads.errors import InputError
-from gpu_roads.files import staged
-from gpu_roads.training.augment import draw_batch
+from gpu_roads.methods.learned.model import ONCE_SHIPPED, load_model
+from gpu_roads.support.files import staged
+from gpu_roads.training.batches import draw_batch
 from gpu_roads.training.examples import Examples
+from gpu_roads.training.layers import DESIGNS, FIRST, SMALL
 from gpu_roads.training.network import RoadNet
 from gpu_roads.training.optimise import Trainer
 from gpu_roads.training.pairs import Pair
+from gpu_roads.training.teacher import Teacher
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 _SAVE_EVERY_S = 60.0
 _CALIBRATION_BATCHES = 64
 
@@ -35,6 +38,8 @@ class Recipe:
     seed: int
     shares: tuple[float, ...] | None
     start: str | None  # SHA-256 of the model that is fine-tuned
+    design: str
+    teacher: str | None  # SHA-256 too
 
 
 def checkpoint_path(output: Path) -> Path:
@@ -47,33 +52,39 @@ def fit_network(
     recipe: Recipe,
     checkpoint: Path,
     *,
+    teacher: Teacher | None,
     device: str,
     scene_options: dict[str, Any],
     on_step: Callable[[int, float], None],
-) -> list[NDArray[Any]]:
-    """Train `net` in place, going on from `checkpoint` where that exists. Returns typical batches of its input."""
+) -> tuple[RoadNet, list[NDArray[Any]]]:
+    """Train `net`, or the network of `checkpoint` where that exists. Returns it, and typical batches of its input."""
     names = repr([[pair.image.name for pair in pairs] for pairs in sets])
     identity = asdict(recipe) | {"scenes": hashlib.sha256(names.encode()).hexdigest()}
+    state = None
+    if checkpoint.exists():
+        identity, state = _read_checkpoint(checkpoint, identity, device)
+        net = RoadNet(DESIGNS[identity["design"]])
     trainer = Trainer(
         net, steps=recipe.steps, batch_size=recipe.batch_size, rate=recipe.rate, seed=recipe.seed, device=device
     )
-    if checkpoint.exists():
-        trainer.restore(_read_checkpoint(checkpoint, identity, device))
+    if state is not None:
+        trainer.restore(state)
     examples = [Examples(pairs, scene_options) for pairs in sets]
     # By default a small set weighs more than its size, so that a large one does not drown it.
     shares = recipe.shares or [sum(piece.area for piece in one.pieces) ** 0.5 for one in examples]
     saved = time.monotonic()
-    for loss in trainer.run(examples, shares):
+    for loss in trainer.run(examples, shares, teacher):
         if trainer.step == recipe.steps or time.monotonic() - saved > _SAVE_EVERY_S:
             with staged(checkpoint) as path:
                 torch.save({"version": CHECKPOINT_VERSION, "identity": identity, "trainer": trainer.state()}, path)
             saved = time.monotonic()
         on_step(trainer.step, loss)
     rng = np.random.default_rng(recipe.seed)
-    return [draw_batch(examples, shares, 2, rng, repaint=True).image.numpy() for _ in range(_CALIBRATION_BATCHES)]
+    return net, [draw_batch(examples, shares, 2, rng).image.numpy() for _ in range(_CALIBRATION_BATCHES)]
 
 
-def _read_checkpoint(path: Path, identity: dict[str, Any], device: str) -> dict[str, object]:
+def _read_checkpoint(path: Path, identity: dict[str, Any], device: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return what identifies the run that wrote `path`, and its trainer's state, if it is the run of `identity`."""
     try:
         stored = torch.load(path, map_location=device, weights_only=True)
         version, theirs, state = stored["version"], stored["identity"], dict(stored["trainer"])
@@ -81,6 +92,13 @@ def _read_checkpoint(path: Path, identity: dict[str, Any], device: str) -> dict[
         raise InputError(f"{path}: is no training checkpoint; delete it to start afresh") from None
     if version > CHECKPOINT_VERSION:
         raise InputError(f"{path}: was written by a newer gpu-roads; upgrade, or delete it to start afresh")
+    if version == 1:  # it had one design, and no teacher
+        theirs = theirs | {"design": FIRST.name, "teacher": None}
+    # The same command once meant an earlier shipped model, or the design before the present small one.
+    if theirs.get("start") in ONCE_SHIPPED and identity["start"] == load_model(None).sha256:
+        identity = identity | {"start": theirs["start"]}
+    if theirs.get("design") == FIRST.name and identity["design"] == SMALL.name:
+        identity = identity | {"design": FIRST.name}
     if changed := [key for key in identity if theirs.get(key) != identity[key]]:
         raise InputError(f"{path}: is from a run with other {', '.join(changed)}; repeat that command, or delete it")
-    return state
+    return identity, state

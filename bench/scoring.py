@@ -1,0 +1,30 @@
+"""Scoring a way of finding roads on labelled scenes."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import gpu_roads
+from gpu_roads.evaluation.inputs import compare
+from gpu_roads.evaluation.scores import Evaluation, figures, tally
+
+BUFFER_M = 5.0
+Finder = Callable[[Path], gpu_roads.RoadNetwork]
+
+
+def labels_of(image: Path) -> Path:
+    return image.parents[1] / "roads" / f"{image.stem}.geojson"
+
+
+def score(images: Iterable[Path], find: Finder, ground: Callable[[Path], Path] = Path) -> Evaluation:
+    """Pool the scores of all scenes. `ground` gives the raster on whose valid pixels a scene is judged."""
+    sums: Counter[str] = Counter()
+    for image in images:
+        comparison = compare(find(image), labels_of(image), aoi=ground(image), crs=None, one_of_many=True)
+        sums.update(tally(comparison, BUFFER_M, 0))
+    return figures(sums, BUFFER_M)
+
+
+def cell(scores: Evaluation) -> str:
+    """The scores as a table shows them: quality (completeness, correctness) APLS."""
+    return f"**{scores.quality:.3f}** ({scores.completeness:.2f}, {scores.correctness:.2f}) {scores.apls:.2f}"

@@ -1,0 +1,1 @@
+"""Running an archive: finding its scenes, the manifest, scheduling and merging."""

@@ -1,0 +1,213 @@
+"""An archive, unattended: what is to do, doing it, and what came of it."""
+
+import hashlib
+import logging
+import os
+import re
+import time
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from gpu_roads.archive.finding import Found, find_scenes
+from gpu_roads.archive.manifest import Manifest, Record, configuration_of, stamps, with_earlier_models
+from gpu_roads.archive.scene_tasks import Outputs
+from gpu_roads.archive.scheduling import Job, Scheduler
+from gpu_roads.config import PATH_KEYS
+from gpu_roads.engine.run import Progress, input_files
+from gpu_roads.engine.settings import Settings
+from gpu_roads.engine.workers import Cluster, start_workers
+from gpu_roads.errors import InputError
+from gpu_roads.methods.learned.model import load_model
+from gpu_roads.output.formats import NETWORK_SUFFIXES
+from gpu_roads.support.files import check_folder, check_target, remove_partials
+from gpu_roads.support.tables import check_output
+from gpu_roads.support.version import __version__
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass
+class BatchSummary:
+    """Scenes by name. `skipped` were done before or lie outside the AOI; `pending` is what a dry run would do."""
+
+    done: list[str] = field(default_factory=list)
+    skipped: list[str] = field(default_factory=list)
+    pending: list[str] = field(default_factory=list)
+    failed: dict[str, str] = field(default_factory=dict)
+    merged: str | None = None
+    length_km: float = 0.0
+    megapixels: float = 0.0
+    seconds: float = 0.0
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def _share(shard: str | None) -> tuple[int, int]:
+    parts = re.fullmatch(r"\s*(\d{1,6})\s*/\s*(\d{1,6})\s*", "0/1" if shard is None else str(shard))
+    if parts is None or not int(parts[2]) or int(parts[1]) > int(parts[2]):
+        raise InputError(f"--shard {shard}: is no share; write I/N, with I from 0 to N-1 or from 1 to N")
+    return int(parts[1]) % int(parts[2]), int(parts[2])
+
+
+class Batch:
+    def __init__(self, inputs: Sequence[str | os.PathLike[str]], outputs: Outputs, settings: Settings) -> None:
+        self.outputs, self.settings = outputs, settings
+        folders = [folder for folder in (outputs.folder, outputs.previews, outputs.stages) if folder is not None]
+        for folder in folders:
+            check_folder(folder)
+        for key in PATH_KEYS:
+            path = getattr(settings.options, key)
+            if path is not None and path.lower() != "auto" and ":" not in path and not os.path.exists(path):
+                raise InputError(f"{path}: no such file; check the path given as {key}")
+        if settings.options.model is not None:
+            load_model(settings.options.model)
+        found = find_scenes(inputs, folders)
+        self.manifest, self.configuration = Manifest(outputs.folder), configuration_of(settings)
+        self.earlier_configurations = with_earlier_models(settings)
+        self.scenes: dict[str, Found] = dict(zip(self.manifest.names(found), found, strict=True))
+        self.inputs = input_files([*inputs, *(scene.source for scene in found)], settings)
+        self.summary = BatchSummary()
+        self._began: dict[str, float] = {}
+
+    def is_done(self, name: str) -> bool:
+        record = self.manifest.read(name) or {}
+        if record.get("state") != "done" or record["source"] != self.scenes[name].identity:
+            return False
+        wanted = [
+            self.outputs.network(name),
+            self.outputs.preview(name),
+            self.outputs.stages and self.outputs.stages / name,
+        ]
+        files = record.get("files", {})
+        return (
+            record.get("configuration") in (self.configuration, *self.earlier_configurations)
+            and stamps(files) == files
+            and all(p.exists() for p in wanted if p)
+        )
+
+    def jobs(self, names: Sequence[str], *, overwrite: bool) -> list[Job]:
+        jobs, others = [], input_files([], self.settings)
+        for name in names:
+            try:
+                # A file that the manifest knows is this batch's own, to replace.
+                check_target(
+                    self.outputs.network(name),
+                    overwrite=overwrite or self.manifest.read(name) is not None,
+                    inputs=others,
+                )
+            except InputError as error:
+                self.summary.failed[name] = str(error)
+                continue
+            if not overwrite and self.is_done(name):
+                self.summary.skipped.append(name)
+            else:
+                jobs.append(Job(name, self.scenes[name].source))
+        records = (self.manifest.read(name) or {} for name in self.summary.skipped)
+        if count := sum(r["configuration"] != self.configuration and r["method"] == "learned" for r in records):
+            logger.warning(
+                "%s: %d of its scenes were done with an earlier shipped model, and stay; --overwrite does them again",
+                *(self.outputs.folder, count),
+            )
+        return jobs
+
+    def _record(self, name: str, result: Record) -> None:
+        self.manifest.write(
+            name,
+            {
+                "source": self.scenes[name].identity,
+                "gpu_roads": __version__,
+                "configuration": self.configuration,
+                **result,
+            },
+        )
+
+    def process(self, jobs: list[Job], progress: Progress | None) -> None:
+        summary, total, ended = self.summary, len(jobs), 0
+
+        def start(name: str) -> None:
+            if (self.manifest.read(name) or {}).get("state") != "done":
+                self.manifest.tidy(name)
+                remove_partials(self.outputs.network(name))
+            self._began[name] = time.monotonic()
+            self._record(name, {"state": "running"})
+
+        def end(name: str, result: Record) -> None:
+            nonlocal ended
+            self._record(name, {"error": None, **result, "seconds": round(time.monotonic() - self._began.pop(name), 3)})
+            ended += 1
+            if result["state"] == "done":
+                summary.done.append(name)
+                summary.length_km += result["length_km"]
+                summary.megapixels += result["megapixels"]
+            elif result["state"] == "outside":
+                summary.skipped.append(name)
+            else:
+                summary.failed[name] = result["error"]
+            outcome = (
+                f"{result['length_km']:.2f} km by {result['method']}" if result["state"] == "done" else result["state"]
+            )
+            logger.info("[%d/%d] %s: %s", ended, total, name, outcome, extra={"is_progress": True})
+            if progress is not None:
+                progress(ended, total)
+
+        options = self.settings.options
+        try:
+            with start_workers(options, needs_onnx=options.method in ("auto", "learned"), processes=True) as cluster:
+                assert isinstance(cluster, Cluster)
+                Scheduler(cluster, self.settings.with_absolute_paths(), self.outputs, start, end).run(jobs)
+        finally:
+            for name in self._began:  # of an interrupted run
+                remove_partials(self.outputs.network(name))
+
+    def merge_name(self, target: str | os.PathLike[str]) -> str:
+        return "merge-" + hashlib.sha256(os.fsencode(os.path.relpath(target, self.outputs.folder))).hexdigest()[:16]
+
+    def merge(self, target: Path) -> None:
+        from gpu_roads.archive.merge import merge_networks
+
+        done = [name for name in self.scenes if self.is_done(name)]
+        states = [
+            (self.manifest.read(name) or {}).get("state")
+            for name in self.scenes.keys() - set(done) - self.summary.failed.keys()
+        ]
+        if any(state not in ("failed", "outside") for state in states):
+            logger.warning(
+                "%s: not written, as other shards have scenes to do; run --merge again once they end", target
+            )
+            return
+        self.manifest.write(self.merge_name(target), {"source": target.name, "state": "merge"})
+        remove_partials(target)
+        merge_networks([self.outputs.network(name) for name in done]).write(target, overwrite=True)
+        self.summary.merged = str(target)
+
+
+def run_batch(
+    inputs: Sequence[str | os.PathLike[str]], outputs: Outputs, settings: Settings, *, shard: str | None, dry_run: bool,
+    merge: str | os.PathLike[str] | None, overwrite: bool, progress: Progress | None,
+) -> BatchSummary:  # fmt: skip
+    began, (first, step) = time.monotonic(), _share(shard)
+    batch = Batch(inputs, outputs, settings)
+    target = None
+    if merge is not None:
+        target = check_output(
+            merge,
+            overwrite=overwrite or batch.manifest.read(batch.merge_name(merge)) is not None,
+            inputs=batch.inputs,
+            suffixes=NETWORK_SUFFIXES,
+        )
+        if target.absolute() in map(outputs.network, batch.scenes):
+            raise InputError(f"{target}: is also a scene's own output; choose another name for --merge")
+    jobs = batch.jobs(list(batch.scenes)[first::step], overwrite=overwrite)
+    if dry_run:
+        batch.summary.pending = [job.name for job in jobs]
+        return batch.summary
+    if jobs:
+        batch.process(jobs, progress)
+    if target is not None:
+        batch.merge(target)
+    batch.summary.done.sort()
+    batch.summary.seconds = time.monotonic() - began
+    return batch.summary

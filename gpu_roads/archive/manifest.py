@@ -1,0 +1,113 @@
+"""What a batch has done: `DIR/manifest/NAME.json`, one record a scene.
+
+A record is replaced whole, so shards share the folder without locks and a kill tears nothing.
+"""
+
+import hashlib
+import json
+import os
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from gpu_roads.archive.finding import Found
+from gpu_roads.config import PATH_KEYS, RUN_KEYS
+from gpu_roads.engine.settings import Settings
+from gpu_roads.errors import InputError, redact
+from gpu_roads.methods.learned.model import ONCE_SHIPPED, SHIPPED
+from gpu_roads.support.files import remove_partials, staged
+
+MANIFEST_VERSION = 1
+Record = dict[str, Any]
+_SIDECARS = (".aux.xml", ".msk", ".ovr")
+
+
+def stamps(files: Iterable[str]) -> dict[str, list[int] | None]:
+    """Each file's size and time of change; None where there is no such local file."""
+    found: dict[str, list[int] | None] = {}
+    for file in files:
+        archive, mark, _ = file.removeprefix("/vsizip/").partition(".zip/")
+        try:
+            status = os.stat(archive + ".zip" if mark and not os.path.exists(file) else file)
+            found[redact(file)] = [status.st_size, status.st_mtime_ns]
+        except OSError:
+            found[redact(file)] = None
+    return found
+
+
+def watched_files(source: str, parts: Iterable[str] = ()) -> list[str]:
+    """A scene's files, and the sidecars whose arrival would change it."""
+    return [source, *(source + suffix for suffix in _SIDECARS), *parts]
+
+
+def configuration_of(settings: Settings) -> Record:
+    """All that decides the results. Files count by their content."""
+    options = settings.options.model_dump(exclude=set(RUN_KEYS), exclude_defaults=True)
+    if settings.options.method in ("auto", "learned"):
+        options.setdefault("model", str(SHIPPED))
+    for key in PATH_KEYS:
+        if key in options:
+            options[key] = _digest(options[key]) if os.path.isfile(options[key]) else redact(options[key])
+    if "nodata" in options:
+        options["nodata"] = repr(options["nodata"])  # NaN is no JSON, and equals nothing
+    configuration: Record = json.loads(json.dumps(options | settings.stated_sections(), sort_keys=True))
+    return configuration
+
+
+def with_earlier_models(settings: Settings) -> list[Record]:
+    """The configurations that these settings had in earlier releases, where they mean the shipped model."""
+    configuration = configuration_of(settings)
+    if settings.options.model is not None or "model" not in configuration:
+        return []
+    return [configuration | {"model": f"sha256:{digest}"} for digest in ONCE_SHIPPED]
+
+
+def _digest(path: str) -> str:
+    with open(path, "rb") as file:
+        return "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()
+
+
+class Manifest:
+    def __init__(self, output: Path) -> None:
+        self.folder = output / "manifest"
+
+    def read(self, name: str) -> Record | None:
+        path = self.folder / f"{name}.json"
+        try:
+            record: Record = json.loads(path.read_text("utf-8"))
+            version, _, _ = int(record["version"]), record["source"], record["state"]
+        except FileNotFoundError:
+            return None
+        except (ValueError, KeyError, TypeError):
+            return {"source": None, "state": "damaged"}
+        if version > MANIFEST_VERSION:
+            raise InputError(
+                f"{path}: has version {version}, but this gpu-roads reads {MANIFEST_VERSION}; upgrade gpu-roads"
+            )
+        return record
+
+    def write(self, name: str, record: Record) -> None:
+        time = datetime.now(UTC).isoformat(timespec="seconds")
+        with staged(self.folder / f"{name}.json") as file:
+            file.write_text(
+                json.dumps({"version": MANIFEST_VERSION, "name": name, "time": time, **record}, indent=1), "utf-8"
+            )
+
+    def tidy(self, name: str) -> None:
+        remove_partials(self.folder / f"{name}.json")
+
+    def names(self, scenes: Sequence[Found]) -> list[str]:
+        """A scene's own name where that is free, else with a digest of its path. A name once given stays."""
+        uses = Counter(scene.stem.casefold() for scene in scenes)
+        names = []
+        for scene in scenes:
+            marked = f"{scene.stem}-{hashlib.sha256(os.fsencode(scene.identity)).hexdigest()[:8]}"
+            owner = (self.read(scene.stem) or {}).get("source")
+            # A scene that moved, with its archive, takes its old name along.
+            is_free = uses[scene.stem.casefold()] == 1 and (
+                owner is None or ("://" not in owner and stamps([owner])[owner] is None)
+            )
+            names.append(scene.stem if owner == scene.identity or (is_free and self.read(marked) is None) else marked)
+        return names

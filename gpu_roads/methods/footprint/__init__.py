@@ -1,0 +1,1 @@
+"""Hu et al. 2007: road trees that grow by spoke-wheel footprints."""

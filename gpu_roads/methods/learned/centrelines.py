@@ -1,0 +1,117 @@
+"""From road levels to lines: what `vectorize` and `learned` share."""
+
+import math
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from gpu_roads.backend import Array
+from gpu_roads.config import Params
+from gpu_roads.methods.base import Method, Tile
+from gpu_roads.network import cleaning, forming, smoothing
+from gpu_roads.network.geometry import norm
+from gpu_roads.network.graph import Graph
+from gpu_roads.network.lines import Lines
+from gpu_roads.ops import skeleton
+from gpu_roads.ops.kernel import values_at
+
+# Thinning is right to about this many pixels; a larger shift to the road's middle belongs to a junction or a corner.
+_THINNING_ERROR = 1.2
+# No stretch is taken as more than this many times as wide as its road, for a section in a junction measures that.
+_WIDEST_STRETCH = 1.1
+
+
+class CentrelineParams(Params):
+    threshold: float = Field(0.5, gt=0, le=1, description="this probability is road")
+    low_threshold: float = Field(0.2, gt=0, le=1, description="this is road where it joins two roads")
+    bridge_m: float = Field(30.0, ge=0, le=200, description="how far the low threshold reaches from a road")
+    max_width_m: float = Field(60.0, gt=0, le=300, description="wider areas get no centreline")
+
+    @model_validator(mode="after")
+    def _low_is_lower(self) -> "CentrelineParams":
+        if "low_threshold" in self.model_fields_set and self.low_threshold > self.threshold:
+            raise ValueError("low_threshold must not exceed threshold")
+        return self
+
+
+P = TypeVar("P", bound=CentrelineParams)
+
+
+def _level(probability: float) -> int:
+    return max(1, math.ceil(255 * probability))
+
+
+def window_of(tile: Tile) -> tuple[int, int, int, int]:
+    """The left, top, right and bottom of the tile's core, in the tile's own pixels."""
+    rows, cols = tile.core.inside(tile.box)
+    return cols.start, rows.start, cols.stop, rows.stop
+
+
+class CentrelineMethod(Method[P]):
+    network_defaults: ClassVar[dict[str, Any]] = {
+        "gap_m": 0.0,
+        "undershoot_m": 0.0,
+        "min_network_m": 8.0,
+        "junction_widths": 0.8,
+        "spur_widths": 1.0,
+        "border_m": 2.0,
+        "spur_m": 6.0,
+        "stub_m": 12.0,
+    }
+
+    def prepare_tracing(self) -> int:
+        """Return the halo that tracing needs."""
+        self.reach = round(min(self.params.bridge_m / self.grid.resolution, 256))
+        # Where two roads cross, the area to thin is up to twice as wide as they are.
+        self.max_width = math.ceil(np.clip(2 * self.params.max_width_m / self.grid.resolution, 8, 640))
+        self.spacing = 2 ** int(np.clip(round(math.log2(4 / self.grid.resolution)), 1, 5))
+        return self.reach + self.max_width + 2 * self.spacing
+
+    @property
+    def sure_level(self) -> int:
+        """The level, of 255, from which a pixel is road."""
+        return _level(self.params.threshold)
+
+    def close_gaps(self, tile: Tile, levels: Array, cells: Array, thinned: Array) -> bool:
+        """Turn on further `cells` where a road seems to go on, and tell whether there were any."""
+        return False
+
+    def trace(self, tile: Tile, levels: Array, widths: Array | None = None) -> Lines:
+        """Trace the centrelines of `levels` (rows, columns), a probability times 255.
+
+        `widths` holds the roads' widths in pixels, at any lower resolution. Without it they are measured in `levels`.
+        """
+        backend, resolution, high = tile.backend, self.grid.resolution, self.sure_level
+        cells = skeleton.hysteresis(backend, levels, min(_level(self.params.low_threshold), high), high, self.reach)
+        thinned = skeleton.thin(backend, cells, self.max_width)
+        if self.close_gaps(tile, levels, cells, thinned):
+            thinned = skeleton.thin(backend, cells, self.max_width)
+        edges = skeleton.trace(backend, thinned, levels, tile.box[:2], window_of(tile), self.spacing)
+        sections = skeleton.cross_sections(backend, levels, edges.pixels, self.max_width)
+        for name, image in (("probability", levels), ("mask", cells), ("skeleton", thinned)):
+            tile.show(name, image)
+        width = sections.width
+        if widths is not None:
+            row, col = np.divmod(edges.pixels, tile.box.shape[1])
+            stride = tile.box.shape[1] // widths.shape[1]
+            width = values_at(backend, widths, row // stride * widths.shape[1] + col // stride)
+        shift = np.where(norm(sections.to_middle)[:, None] <= _THINNING_ERROR, sections.to_middle, 0)
+        marks = {"shift": (shift.astype(np.float64) * resolution).astype(np.float32)[edges.ends.ravel()]}
+        segments = (tile.places(edges.pixels) + 0.5)[edges.ends] * resolution
+        return Lines.of_segments(segments, width[edges.ends].mean(axis=1) * resolution, edges.level / 255, marks)
+
+    def connect(self, graph: Graph) -> Graph:
+        chains, width = graph.chains, graph.width
+        for _ in range(2):
+            width = np.minimum(width, _WIDEST_STRETCH * chains.mean(width)[chains.of_edge], dtype=np.float32)
+        is_area = (chains.mean(width) > self.params.max_width_m) & (graph.degree[chains.ends] < 3).any(axis=1)
+        graph = Graph(graph.xy + graph.marks["shift"], graph.edges, width, graph.confidence).keep(
+            ~is_area[chains.of_edge]
+        )
+        graph = cleaning.trim_weak_ends(graph, self.params.threshold - 0.5 / 255)
+        # The steps that follow cost by the vertex, and most traced vertices add nothing.
+        graph = smoothing.simplify(
+            smoothing.smooth(graph, min(self.network.smooth_passes, 1)), self.network.simplify_m / 2
+        )
+        return forming.connect(graph, self.network)

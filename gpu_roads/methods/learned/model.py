@@ -1,0 +1,153 @@
+"""An ONNX file for the learned detector: loading it, and finding out what it takes and gives."""
+
+import base64
+import hashlib
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_roads.backend import onnx
+from gpu_roads.errors import InputError
+from gpu_roads.ops.kernel import MAX_BANDS
+from gpu_roads.scene.sample import Sample, standardising
+
+SHIPPED = Path(__file__).with_name("roads.onnx")
+# The SHA-256 of the models that earlier releases shipped.
+ONCE_SHIPPED = ("bd68c34852e2a8e7a64940bacca7ac40eb49f35cc16140b456b5dc76813646ef",)
+MODEL_VERSION = 1
+# The metadata under which a model may carry its 8-bit twin, in base64.
+INT8_KEY = "int8_model"
+# The models of `train` want pixels of this size, but see a coarse scene enlarged at most this many times.
+RESOLUTION_M, MAX_UPSAMPLING = 1.0, 4.0
+# A model's optional second output: the road's width in pixels, at a quarter of the resolution.
+WIDTH_OUTPUT, WIDTH_STRIDE = "width", 4
+MAX_MODEL_BYTES = 512 << 20
+_CONTRACT = "a model maps float32 (n, bands, rows, columns) to (n, classes, rows, columns)"
+
+
+def standardising_mix(sample: Sample) -> NDArray[np.float32]:
+    """Weights (3, bands + 1) that give each channel a scene-wide mean of 0 and deviation of 1.
+
+    A single band is given three times. Of more than three, each keeps its own channel.
+    """
+    mean, deviation = sample.moments
+    deviation = np.maximum(deviation, 0.05 * np.abs(mean))  # or open water's noise would fill the range
+    mix = standardising(mean, deviation).astype(np.float32)
+    return np.repeat(mix, max(3 // len(mix), 1), axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A model that loads, and that answered a trial image with an image of the same size."""
+
+    name: str
+    content: bytes
+    sha256: str
+    int8: bytes | None
+    notes: dict[str, str]  # its metadata
+    receptive_radius: int
+    stride: int
+    max_upsampling: float
+    bands: int
+    window: tuple[int, int] | None  # the rows and columns of its input, where they are fixed
+    answer_axes: tuple[int, ...]  # those of one answer before its rows and columns: (classes,), or none
+    gives_logits: bool
+    has_width: bool
+
+    @property
+    def classes(self) -> int:
+        return self.answer_axes[0] if self.answer_axes else 1
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it has the form of our own models: three bands of any size, to one probability."""
+        return (self.bands, self.window, self.answer_axes, self.gives_logits) == (3, None, (1,), False)
+
+
+def load_model(path: str | Path | None) -> Model:
+    """Load and try the model at `path`; None is the shipped one."""
+    file = SHIPPED if path is None else Path(path)
+    if not file.is_file():
+        raise InputError(f"{file}: no such file; give an ONNX model, as `gpu-roads train` writes")
+    status = file.stat()
+    if status.st_size > MAX_MODEL_BYTES:
+        raise InputError(f"{file}: is over the limit of {MAX_MODEL_BYTES >> 20} MiB; give a smaller ONNX model")
+    return _load(file.resolve(), status.st_mtime_ns, status.st_size)
+
+
+@lru_cache(maxsize=4)
+def _load(file: Path, *_stamp: int) -> Model:
+    content = file.read_bytes()
+    try:
+        session = onnx.session(content, None)
+    except InputError:
+        raise
+    except Exception:  # ONNX Runtime's errors share no base class
+        raise InputError(f"{file}: is no ONNX model that loads; give one, as `gpu-roads train` writes") from None
+    notes = dict(session.get_modelmeta().custom_metadata_map)
+    try:
+        version, int8 = int(notes.get("gpu_roads_format", MODEL_VERSION)), base64.b64decode(notes.pop(INT8_KEY, ""))
+        radius, stride = int(notes.get("receptive_radius", 128)), int(notes.get("stride", 32))
+        upsampling = float(notes.get("max_upsampling", "inf"))
+        if not (0 <= radius <= 1024 and 1 <= stride <= 256 and upsampling >= 1):
+            raise ValueError("out of range")
+    except ValueError as error:
+        raise InputError(
+            f"{file}: its receptive_radius, stride or max_upsampling is wrong ({error}); mend its metadata"
+        ) from None
+    if version > MODEL_VERSION:
+        raise InputError(
+            f"{file}: has model format {version}, but this gpu-roads reads {MODEL_VERSION}; upgrade gpu-roads"
+        )
+    bands, window = _input_form(file, session)
+    answer, *others = _try(file, session, (1, bands, *(window or (2 * stride, 3 * stride))))
+    return Model(
+        name=str(file),
+        content=content,
+        sha256=hashlib.sha256(content).hexdigest(),
+        int8=int8 or None,
+        notes=notes,
+        receptive_radius=radius,
+        stride=stride,
+        max_upsampling=upsampling,
+        bands=bands,
+        window=window,
+        answer_axes=answer.shape[1:-2],
+        gives_logits=not (answer.min() >= -1e-3 and answer.max() <= 1.001),
+        has_width=[one.name for one in session.get_outputs()[1:2]] == [WIDTH_OUTPUT]
+        and others[0].shape == (1, 1, *np.floor_divide(answer.shape[-2:], WIDTH_STRIDE)),
+    )
+
+
+def _input_form(file: Path, session: Any) -> tuple[int, tuple[int, int] | None]:
+    """The number of bands, and the rows and columns if they are fixed."""
+    inputs = session.get_inputs()
+    sizes = [size if isinstance(size, int) else None for size in inputs[0].shape] if inputs else []
+    if len(inputs) == 1 and len(sizes) == 4 and inputs[0].type == "tensor(float)":
+        count, bands, rows, cols = sizes
+        if count in (None, 1) and (bands or 3) <= MAX_BANDS and (rows is None) == (cols is None):
+            return bands or 3, (rows, cols) if rows and cols else None
+    found = ", ".join(f"{one.type} {one.shape}" for one in inputs) or "nothing"
+    raise InputError(f"{file}: takes {found}; {_CONTRACT}, so export it in that form, with a batch of 1 or of any size")
+
+
+def _try(file: Path, session: Any, shape: tuple[int, ...]) -> list[NDArray[Any]]:
+    """The model's outputs for noise that grows from faint to strong, under which logits leave 0 to 1."""
+    trial = np.random.default_rng(0).standard_normal(shape, np.float32) * np.geomspace(0.1, 30, shape[-1], dtype="f4")
+    try:
+        outputs = [np.asarray(one) for one in session.run(None, {session.get_inputs()[0].name: trial})]
+    except Exception:
+        raise InputError(
+            f"{file}: fails on an image of {list(shape)}; export it with the size that it needs, "
+            "or put the multiple that its sides need in its metadata as `stride`"
+        ) from None
+    answer = outputs[0]
+    if answer.ndim not in (3, 4) or answer.shape[-2:] != shape[-2:] or answer.dtype != np.float32:
+        raise InputError(f"{file}: answers {list(shape)} with {answer.dtype} {list(answer.shape)}; {_CONTRACT}")
+    if not np.isfinite(answer).all():
+        raise InputError(f"{file}: answers a trial image with values that are not numbers; export it again")
+    return outputs

@@ -1,0 +1,163 @@
+"""What `ridge`, `intermap` and `tum` share: Steger lines by channel, width and context region."""
+
+import math
+from dataclasses import replace
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_roads.backend import Array, Backend
+from gpu_roads.config import validate
+from gpu_roads.errors import InputError
+from gpu_roads.methods.base import Method, Tile
+from gpu_roads.methods.channels import (
+    Channel,
+    channel_roles,
+    check_channel,
+    make_channel,
+)
+from gpu_roads.methods.lines import context
+from gpu_roads.methods.lines.steger import LINK_REACH, SPACING, LineParams, rank_channels, shortest_piece, steger_graph
+from gpu_roads.network import twins
+from gpu_roads.network.chains import Chains
+from gpu_roads.network.gaps import Ends
+from gpu_roads.network.geometry import dot, mutual_best, near_pairs, norm
+from gpu_roads.network.graph import Graph
+from gpu_roads.network.lines import Indices, Lines
+from gpu_roads.ops.steger import MAX_WIDTH, Scale
+from gpu_roads.scene.grid import Grid
+from gpu_roads.scene.sample import Sample
+from gpu_roads.support.config_files import load_config
+
+P = TypeVar("P", bound=LineParams)
+_SCENE_WIDE = ("resolution_m", "channels", "polarity", "stretch", *context.REGIONS)
+SOURCES_PER_CHANNEL = 8
+
+
+class LineMethod(Method[P]):
+    """Its lines carry the marks `grey`, `contrast`, `source` (the channel and width) and `region`."""
+
+    reads = ("context",)
+    region_defaults: ClassVar[dict[str, dict[str, Any]]] = {
+        "urban": {"road_widths_m": (12.0, 26.0), "min_piece_m": 24.0},
+        "open": {"road_widths_m": (10.0, 22.0)},
+        "forest": {"road_widths_m": (8.0, 16.0)},
+    }
+    # Each method bridges gaps and trims networks by its own rules.
+    network_defaults: ClassVar[dict[str, Any]] = {
+        "gap_m": 0.0,
+        "touch_m": 10.0,
+        "junction_m": 11.0,
+        "undershoot_m": 15.0,
+        "min_network_m": 0.0,
+        "spur_m": 15.0,
+    }
+    radar_defaults: ClassVar[dict[str, Any]] = {"resolution_m": 2.5, "road_widths_m": (10.0, 22.0), "min_level": -128.0}
+    # How many channels `auto` may take, if they come near the best.
+    auto_channels = 1
+
+    def prepare(self) -> None:
+        params, source = self.params, self.options.context
+        self.grid = Grid.near(self.scene, params.resolution_m, channel_roles(self.scene))
+        for name in params.channels:
+            check_channel(self.grid, name, f"{self.name}.channels")
+        self.by_region = [params] if source is None else [self._region_params(region) for region in context.REGIONS]
+        self.context = None if source is None or source.lower() == "auto" else context.read_context(source, self.scene)
+        reach = max(Scale(width).radius for variant in self.by_region for width in self.widths(variant))
+        piece = max(shortest_piece(variant, 2) for variant in self.by_region) / self.grid.resolution
+        self.halo = reach + LINK_REACH + math.ceil(piece) + 16 + (context.CELL if source else 0)
+
+    def _region_params(self, region: str) -> P:
+        own = getattr(self.params, region)
+        if isinstance(own, str):
+            own = {key: value for key, value in load_config(own).get(self.name, {}).items() if key not in _SCENE_WIDE}
+        if fixed := [key for key in own if key in _SCENE_WIDE]:
+            raise InputError(f"{self.name}.{region}: {fixed[0]} holds for the whole scene; set it in [{self.name}]")
+        stated = self.params.model_dump(exclude_unset=True)
+        return validate(
+            type(self.params),
+            self.region_defaults.get(region, {}) | stated | own,
+            "configuration",
+            f"{self.name}.{region}.",
+        )
+
+    def widths(self, params: LineParams) -> list[float]:
+        return [self.pixels("road_widths_m", width, 2.0, MAX_WIDTH) for width in params.road_widths_m]
+
+    def per_region(self, key: str, region: Indices) -> NDArray[Any]:
+        """A parameter for each of `region`; one with several numbers comes as (numbers, n)."""
+        return np.array([getattr(params, key) for params in self.by_region])[region].T
+
+    def per_edge(self, key: str, graph: Graph) -> NDArray[Any]:
+        """The same for the region in which each edge starts."""
+        return self.per_region(key, graph.marks["region"][graph.edges[:, 0]])
+
+    def fit(self, sample: Sample, backend: Backend) -> None:
+        params = self.params
+        self.channels = [make_channel(name, sample, self.grid, dark=params.polarity == "dark", stretch=params.stretch)
+                         for name in params.channels if name != "auto"]  # fmt: skip
+        if "auto" in params.channels:
+            ranked = rank_channels(sample, backend, self.grid, [min(self.widths(params))])
+            near_best = [channel for merit, channel in ranked if merit >= 0.75 * ranked[0][0]]
+            self.channels = near_best[: self.auto_channels] + self.channels
+        if self.options.context is not None and self.context is None:
+            self.context = context.EstimatedContext(self.grid, sample)
+
+    def detect(self, tile: Tile) -> Lines:
+        resolution = self.grid.resolution
+        present = [0]
+        if self.context is not None:
+            coarse = np.mgrid[tile.box.top : tile.box.bottom : 4, tile.box.left : tile.box.right : 4][::-1]
+            regions = self.context.regions(tile, (coarse.reshape(2, -1).T + 2) * resolution).reshape(coarse.shape[1:])
+            tile.show("context", regions.repeat(4, axis=0).repeat(4, axis=1))
+            present = np.unique(regions).tolist()
+        found = []
+        for number, channel in enumerate(self.channels):
+            grey = channel.image(tile)
+            tile.show(channel.name, grey)
+            for region in present:
+                params = self.by_region[region]
+                graph = steger_graph(tile, channel, grey, self.widths(params), params, resolution)
+                own = tile.core.holds(np.minimum(graph.middles / resolution, np.array(self.grid.box[2:]) - 0.5).clip(0))
+                if self.context is not None:
+                    own &= self.context.regions(tile, graph.middles) == region
+                graph = self.examine(tile, graph.keep(own), channel, grey, params)
+                marks = {name: values for name, values in graph.marks.items() if name not in ("normal", "scale")}
+                marks |= {
+                    "source": graph.marks["scale"] + np.uint8(SOURCES_PER_CHANNEL * number),
+                    "region": np.full(len(graph.xy), region, np.uint8),
+                }
+                found.append(replace(graph, marks=marks).lines())
+        return Lines.joined(found)
+
+    def examine(self, tile: Tile, graph: Graph, channel: Channel, grey: Array, params: P) -> Graph:
+        """Add marks that need the image."""
+        return graph
+
+    def fused(self, graph: Graph, distance: float = 6.0, max_angle: float = 30.0) -> Graph:
+        """One line where several channels or widths found it."""
+        if not len(graph) or not np.ptp(graph.marks["source"]):
+            return graph
+        return twins.remove_twins(graph, distance, max_angle, agree=True)
+
+    def across_regions(self, graph: Graph) -> Graph:
+        """Two regions' lines stop a step short of each other at their border, or overlap by one."""
+        if self.context is None:
+            return graph
+        ends = Ends.of(graph)
+        first, second = near_pairs(ends.xy, 2 * SPACING * self.grid.resolution)
+        region, channel = graph.marks["region"][ends.vertex], graph.marks["source"][ends.vertex] // SOURCES_PER_CHANNEL
+        fits = (
+            (region[first] != region[second])
+            & (channel[first] == channel[second])
+            & (dot(ends.heading[first], ends.heading[second]) < -0.7)
+        )
+        first, second = first[fits], second[fits]
+        best = mutual_best(first, second, norm(ends.xy[first] - ends.xy[second]))
+        return graph.merge(ends.vertex[first[best]], ends.vertex[second[best]])
+
+
+def region_of(graph: Graph, chains: Chains) -> Indices:
+    """The region in which each chain starts."""
+    return graph.marks["region"][chains.ends[:, 0]]

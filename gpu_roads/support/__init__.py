@@ -1,0 +1,1 @@
+"""Helpers that know nothing of roads: text and vector files, staged writes, coordinate systems and timing."""

@@ -1,0 +1,66 @@
+"""Batches of crops, changed to look like the sensors and regions that the data lacks."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+
+from gpu_roads.methods.learned.model import MAX_UPSAMPLING
+from gpu_roads.training import cover, scenery, sensors
+from gpu_roads.training.crops import CROP, Crop, cut_crop, resized
+from gpu_roads.training.examples import Examples
+from gpu_roads.training.layers import INPUT_RANGE
+
+# The share of the crops that get each treatment.
+_COARSE, _UNSCALED, _NEAR_ROAD = 0.22, 0.12, 0.8
+_SCENERY, _PLAIN, _CROWNS, _SHADOWS, _CLOUD = 0.18, 0.03, 0.15, 0.1, 0.03
+# Simulated pixel sizes in metres: SPOT to RapidEye for most coarse crops, and up to Sentinel-2 for the others.
+_COARSE_M, _COARSEST_M, _COARSEST_SHARE = (1.6, 5.5), (7.0, 11.0), 0.22
+
+
+class Batch(NamedTuple):
+    """Images (n, 3, side, side), and their labels (n, 1, side / 2, side / 2) as in `Crop`."""
+
+    image: Tensor
+    distance: Tensor
+    width: Tensor
+    judged: Tensor
+
+
+def draw_batch(sets: Sequence[Examples], shares: Sequence[float], size: int, rng: Generator) -> Batch:
+    """Draw `size` crops from the sets, each set by its share."""
+    leafy = [one for one in sets if any(piece.leaf_area for piece in one.pieces)]
+    chosen = rng.choice(len(sets), size, p=np.divide(shares, sum(shares)))
+    crops = [_draw_crop(sets[index], leafy, rng) for index in chosen]
+    labels = torch.stack([torch.stack([crop.distance, crop.width, crop.judged]) for crop in crops])
+    distance, width, judged = resized(labels, CROP // 2, "area").split(1, dim=1)
+    return Batch(torch.stack([crop.image for crop in crops]), distance, width, (judged > 0.9).float())
+
+
+def _draw_crop(examples: Examples, leafy: Sequence[Examples], rng: Generator) -> Crop:
+    scale, upsampling = 1.0 if rng.random() < _UNSCALED else math.exp(rng.uniform(-0.3, 0.3)), 1.0
+    if rng.random() < _COARSE:
+        pixel_m = rng.uniform(*(_COARSEST_M if rng.random() < _COARSEST_SHARE else _COARSE_M))
+        upsampling = min(pixel_m, MAX_UPSAMPLING)
+        scale = math.sqrt(scale) * pixel_m / upsampling
+    # Scenery is drawn at the scale of metres, and where there is room for it.
+    has_scenery = scale < 1.5 and rng.random() < _SCENERY
+    crop = cut_crop(examples, "road" if not has_scenery and rng.random() < _NEAR_ROAD else "any", scale, rng)
+    if has_scenery:
+        drawers, weights = list(scenery.SCENERY), np.array(list(scenery.SCENERY.values()))
+        drawers[rng.choice(len(drawers), p=weights / weights.sum())](crop, rng)
+    elif rng.random() < _PLAIN:
+        scenery.plain_ground(crop, rng)
+    if leafy and rng.random() < _CROWNS * (1 + has_scenery):
+        cover.paste_crowns(crop, cut_crop(leafy[int(rng.integers(len(leafy)))], "leaves", scale, rng), rng)
+    if rng.random() < _SHADOWS:
+        cover.cast_shadows(crop, rng)
+    if rng.random() < _CLOUD:
+        cover.add_cloud(crop, rng)
+    image = sensors.through_optics(sensors.recolour(crop, rng), upsampling, rng)
+    crop.image = image.clamp(*INPUT_RANGE) * crop.valid
+    return crop

@@ -1,0 +1,38 @@
+"""What hides a road from above: the crowns of trees, shadows and clouds."""
+
+import math
+
+import torch
+from numpy.random import Generator
+
+from gpu_roads.training.brushes import colour, paint
+from gpu_roads.training.crops import Crop, smooth_field
+from gpu_roads.training.examples import greenness
+from gpu_roads.training.sensors import coarsened
+
+
+def paste_crowns(crop: Crop, leafy: Crop, rng: Generator) -> None:
+    """Paste the greenest parts of another crop over this one, with their shadows. The roads beneath still count."""
+    green = coarsened(greenness(leafy.image)[None], 4)[0] * leafy.valid
+    least = max(float(torch.quantile(green[::4, ::4], rng.uniform(0.5, 0.85))), 0.03)
+    crowns = ((green - least) * 40).clamp(0, 1)
+    shadows = crowns.roll(tuple(rng.integers(-4, 5, 2).tolist()), (0, 1))
+    paint(crop, crop.image * 0.3 - 1.1, shadows * rng.uniform(0.3, 0.9))
+    paint(crop, leafy.image + colour(rng.uniform(-0.5, 0.1), rng), crowns)
+
+
+def cast_shadows(crop: Crop, rng: Generator) -> None:
+    """Darken blobs as large as trees or as tall buildings' shadows."""
+    blobs = ((smooth_field(int(rng.choice((6, 14, 24))), rng) - rng.uniform(0.7, 1.2)) * 8).clamp(0, 1)
+    paint(crop, crop.image * rng.uniform(0.15, 0.45) - 1.1, blobs)
+
+
+def add_cloud(crop: Crop, rng: Generator) -> None:
+    """Add a cloud, under which there is no road to find. Its half clear fringe is not judged."""
+    field = smooth_field(3, rng) + rng.uniform(0, 0.3) * smooth_field(12, rng)
+    cover = torch.sigmoid((field - rng.uniform(-0.2, 0.8)) * rng.uniform(4, 14))
+    level = math.exp(rng.uniform(1, 3.3))
+    paint(crop, colour(level, rng) + 0.06 * level * smooth_field(10, rng), cover)
+    is_hidden = (cover > 0.85) | (cover * level > 8)
+    crop.distance = torch.where(is_hidden, 99.0, crop.distance)
+    crop.judged = crop.judged * (is_hidden | ((cover < 0.5) & (cover * level < 4)))

@@ -1,0 +1,104 @@
+"""Cutting a crop out of a labelled scene, at a random place, turn, mirror and scale."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from typing import Literal
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+from torch.nn import functional
+
+from gpu_roads.training.examples import (
+    LEVELS_PER_DISTANCE,
+    LEVELS_PER_SIGMA,
+    LEVELS_PER_WIDTH,
+    ZERO_LEVEL,
+    Examples,
+    Plane,
+)
+
+CROP = 192
+# Each pixel's place from the middle of the crop; the two broadcast to (CROP, CROP).
+X = torch.arange(CROP)[None] - (CROP - 1) / 2
+Y = X.T
+_PIXELS = torch.stack(torch.broadcast_tensors(X, Y, torch.ones(1)), dim=2).view(-1, 3)
+_NOISE = torch.from_numpy(np.random.default_rng(0).standard_normal((3, 2 * CROP, 2 * CROP), np.float32))
+# Each kind of place to crop around: the piece's list of such places, and how many it has in all.
+_PLACES = {"road": ("on_road", "road_length"), "leaves": ("on_leaves", "leaf_area"), "any": ("anywhere", "area")}
+
+
+@dataclass
+class Crop:
+    """A square of standardised imagery with its labels. Lengths are in its own pixels."""
+
+    image: Tensor  # (3, CROP, CROP)
+    infrared: Tensor | None  # this and the rest are (CROP, CROP)
+    distance: Tensor  # to the nearest centreline
+    width: Tensor  # of that road; 0 where it is not known
+    valid: Tensor  # 1 where there is imagery
+    judged: Tensor  # 1 where the labels count
+
+
+@cache
+def _resizing(old: int, new: int, mode: str) -> Tensor:
+    """The matrix (new, old) that resizes a column of pixels."""
+    columns = torch.eye(old)[None, None]
+    if mode == "area":  # in steps so fine that a new pixel may end inside an old one
+        return columns[0, 0].repeat_interleave(new, dim=0).view(new, old, old).mean(dim=1)
+    return functional.interpolate(columns, (new, old), mode=mode, antialias=new < old)[0, 0]
+
+
+def resized(image: Tensor, side: int, mode: Literal["area", "bilinear", "bicubic"]) -> Tensor:
+    """Resize square planes. At a crop's size, two matrix products are several times faster than `interpolate`."""
+    matrix = _resizing(image.shape[-1], side, mode)
+    return matrix @ (image @ matrix.T)
+
+
+def smooth_field(cells: int, rng: Generator) -> Tensor:
+    """Random hills (CROP, CROP) of about unit height, `cells` to a side."""
+    return resized(torch.from_numpy(rng.standard_normal((cells, cells), np.float32)), CROP, "bicubic")
+
+
+def noise(rng: Generator, planes: int = 1) -> Tensor:
+    """White noise (planes, CROP, CROP) of unit deviation."""
+    top, left = rng.integers(CROP, size=2)
+    return _NOISE[:planes, top : top + CROP, left : left + CROP]
+
+
+def cut_crop(examples: Examples, around: Literal["road", "leaves", "any"], scale: float, rng: Generator) -> Crop:
+    """Cut a crop whose pixels are `scale` of the scene's. A scale of exactly 1 copies pixels without softening them."""
+    places_name, count_name = _PLACES[around]
+    weights = np.array([getattr(piece, count_name) for piece in examples.pieces], float)
+    piece = examples.pieces[rng.choice(len(weights), p=weights / weights.sum())]
+    places, size, side = getattr(piece, places_name), np.array(piece.shape[::-1]), CROP * scale
+    inset = np.minimum(side * 0.45, size / 2)
+    centre = np.clip(
+        places[rng.integers(len(places))] + rng.uniform(-0.35, 0.35, 2) * side, inset, size - inset
+    ).round()
+
+    # A scene's border runs along the pixel axes, so some crops do too.
+    angle = rng.integers(4) * math.pi / 2 if scale == 1 or rng.random() < 0.15 else rng.uniform(0, 2 * math.pi)
+    turn = np.array([[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]])
+    stretch = np.ones(2) if scale == 1 else np.exp(rng.uniform(-0.08, 0.08, 2))
+    linear = turn @ np.diag(stretch * (rng.choice((-1, 1)), 1)) * scale
+    reach = np.abs(linear).sum(axis=1) * CROP / 2 + 2
+    low, high = np.maximum(centre - reach, 0).astype(int), np.minimum(centre + reach, size).astype(int)
+    window = torch.from_numpy(examples.planes(piece)[:, low[1] : high[1], low[0] : high[0]].astype(np.float32))
+    half = (high - low) / 2
+    to_window = np.column_stack([linear, centre - low - half]) / half[:, None]
+    grid = (_PIXELS @ torch.tensor(to_window.T, dtype=torch.float32)).view(CROP, CROP, 2)
+    planes = functional.grid_sample(window[None], grid[None], align_corners=False)[0]
+
+    valid = (planes[Plane.VALID] > 250).float()
+    bands = (planes[: Plane.INFRARED + 1] - ZERO_LEVEL) * (valid / LEVELS_PER_SIGMA)
+    return Crop(
+        image=bands[: Plane.INFRARED],
+        infrared=bands[Plane.INFRARED] if piece.has_infrared else None,
+        distance=planes[Plane.DISTANCE] / (LEVELS_PER_DISTANCE * scale),
+        width=planes[Plane.WIDTH] / (LEVELS_PER_WIDTH * scale),
+        valid=valid,
+        judged=valid,
+    )

@@ -1,0 +1,51 @@
+"""What a network is taught: its labels and, in distillation, a teacher's answers."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from gpu_roads.training.batches import Batch
+from gpu_roads.training.network import Answer
+
+# The band around a centreline that counts as road: its half width in pixels, and the steepness of its edge.
+_HALF_BAND, _BAND_EDGE = 3.6, 1.6
+# The middle of a very wide road is less sure, so there the band is this share of the road's width to each side.
+_BAND_OF_WIDTH = 0.22
+_ON_CENTRELINE = 1.2
+# The weights of the terms beside Dice's.
+_ENTROPY, _BREAKS, _WIDTH = 2.0, 0.1, 0.3
+# How much of the target is the teacher's answer, which lacks the labels' slips and omissions.
+_TEACHER_SHARE = 0.6
+
+
+def road_loss(answer: Answer, batch: Batch, taught: Answer | None = None) -> Tensor:
+    """Cross entropy and Dice on a band around the centreline, with terms for breaks in it and for the width."""
+    half_band = (batch.width * _BAND_OF_WIDTH).clamp(min=_HALF_BAND)
+    band = torch.sigmoid((half_band - batch.distance) * _BAND_EDGE)
+    target, trust = band, 1.0
+    if taught is not None:
+        target, trust = torch.lerp(band, torch.sigmoid(taught.logits), _TEACHER_SHARE), 1 - _TEACHER_SHARE
+    entropy = _mean(functional.binary_cross_entropy_with_logits(answer.logits, target, reduction="none"), batch.judged)
+    probability, target = torch.sigmoid(answer.logits) * batch.judged, target * batch.judged
+    dice = 1 - (2 * (probability * target).sum() + 1) / ((probability**2).sum() + (target**2).sum() + 1)
+    # Labels lie a pixel or two off, so the best answer nearby stands for each centreline point.
+    best_nearby = functional.max_pool2d(answer.logits, 3, 1, 1)
+    breaks = _mean(functional.softplus(-best_nearby), (batch.distance < _ON_CENTRELINE) * batch.judged)
+    loss = _ENTROPY * entropy + dice + _BREAKS * trust * breaks
+    if answer.log_width is not None:
+        loss = loss + _WIDTH * _width_error(answer.log_width, batch, band, taught)
+    return loss
+
+
+def _width_error(log_width: Tensor, batch: Batch, band: Tensor, taught: Answer | None) -> Tensor:
+    """The relative error on roads whose width is labelled or, failing that, known to the teacher."""
+    on_road, width = functional.avg_pool2d(band * batch.judged, 2), functional.avg_pool2d(batch.width, 2)
+    is_known = functional.max_pool2d(-batch.width, 2) < -1
+    wanted, weight = width.clamp(min=1).log(), on_road * is_known
+    if taught is not None and taught.log_width is not None:
+        wanted, weight = torch.where(is_known, wanted, taught.log_width), on_road * torch.where(is_known, 1.0, 0.3)
+    return _mean(functional.smooth_l1_loss(log_width, wanted, reduction="none", beta=0.1), weight)
+
+
+def _mean(values: Tensor, weights: Tensor) -> Tensor:
+    return (values * weights).sum() / (weights.sum() + 1)

@@ -1,0 +1,283 @@
+"""Archives: finding scenes, resuming, and surviving what goes wrong."""
+
+import json
+import os
+import resource
+import signal
+import subprocess
+import time
+
+import numpy as np
+import pytest
+import shapely
+from distributed import Client, LocalCluster
+from rasterio import Affine
+
+import gpu_roads
+from gpu_roads.archive.finding import find_scenes
+from gpu_roads.engine.workers import LOCAL_CLUSTER_SETTINGS
+from tests import drawing
+from tests.drawing import GRID, NORTH_UP, lines, on_map
+from tests.processes import COMMAND, gpu_roads_process
+
+
+def make_scenes(folder, count):
+    image = drawing.photo(GRID, 9)
+    return [
+        drawing.save(
+            folder / f"s{n}.tif", np.roll(image, 3 * n, axis=2), transform=NORTH_UP @ Affine.translation(500 * n, 0)
+        )
+        for n in range(count)
+    ]
+
+
+def results(folder):
+    return {path.name: shapely.to_wkb(drawing.read_layer(path)[0]).tolist() for path in folder.glob("*.gpkg")}
+
+
+def record(folder, name):
+    return json.loads((folder / "manifest" / f"{name}.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    import dask
+
+    with (
+        dask.config.set(LOCAL_CLUSTER_SETTINGS),
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=50
+        ) as running,
+    ):
+        yield running
+
+
+@pytest.fixture
+def batch(cluster, tmp_path):
+    def run(inputs=tmp_path / "in", **options):
+        return gpu_roads.batch(
+            inputs, tmp_path / "out", **{"method": "ridge", "scheduler": cluster.scheduler_address} | options
+        )
+
+    return run
+
+
+def test_folders_globs_lists_and_stac_name_the_same_scenes(tmp_path):
+    scenes = make_scenes(tmp_path / "in/deep", 2)
+    for sidecar in (
+        "s0.tif.aux.xml",
+        "s0.tif.ovr",
+        "s0.tif.msk",
+        "s0.tfw",
+        "s0.jpg",
+        "s1_thumb.png",
+        "s1_udm2.tif",
+        "._s0.tif",
+        "notes.pdf",
+    ):
+        (tmp_path / "in/deep" / sidecar).touch()
+    (tmp_path / "list.txt").write_bytes(
+        '# mine\r\n\r\n"in/deep/s0.tif"\r\n in/deep/s1.tif \r\nin/deep/s0.tif\r\n'.encode("utf-16")
+    )
+    for n in (0, 1):
+        assets = {"thumbnail": {"href": "in/deep/s0.jpg"}, "image": {"href": f"./in/deep/s{n}.tif", "roles": ["data"]}}
+        (tmp_path / f"item{n}.json").write_text(
+            json.dumps({"stac_version": "1.0.0", "type": "Feature", "id": f"s{n}", "assets": assets})
+        )
+    links = [
+        {"rel": "item", "href": "item0.json"},
+        {"rel": "item", "href": "item1.json"},
+        {"rel": "child", "href": "catalog.json"},
+    ]
+    (tmp_path / "catalog.json").write_text(json.dumps({"stac_version": "1.0.0", "type": "Catalog", "links": links}))
+    expanded = sorted((tmp_path / "in/deep").iterdir())
+    for inputs in (
+        [tmp_path / "in"],
+        [tmp_path / "in/**/*"],
+        [tmp_path / "list.txt"],
+        [tmp_path / "catalog.json"],
+        expanded,
+    ):
+        assert find_scenes(inputs, []) == [(str(scene), scene.stem) for scene in scenes]
+
+
+def test_a_second_run_does_only_what_changed(batch, tmp_path):
+    scenes, out = make_scenes(tmp_path / "in", 3), tmp_path / "out"
+    assert (batch(dry_run=True).pending, out.exists()) == (["s0", "s1", "s2"], False)
+    assert batch().done == ["s0", "s1", "s2"]
+    assert results(out)["s1.gpkg"] == shapely.to_wkb(gpu_roads.extract(scenes[1], method="ridge").geometries()).tolist()
+    assert {"version", "state", "configuration", "time", "seconds", "error"} <= set(record(out, "s0"))
+    assert batch(tile_size=128).skipped == ["s0", "s1", "s2"]
+    drawing.save(scenes[0], drawing.photo(GRID[:1], 9))
+    (out / "s1.gpkg").unlink()
+    (out / "manifest/s2.json").write_text("{torn")
+    assert batch().done == ["s0", "s1", "s2"]
+    assert len(results(out)["s0.gpkg"]) == 1
+    assert len(batch(set={"contrast_high": 30}).done) == 3
+    assert batch(set={"ridge.contrast_high": "30.0"}).done == []
+    (out / "manifest/s2.json").write_text(json.dumps(record(out, "s2") | {"version": 2}))
+    with pytest.raises(gpu_roads.InputError, match="upgrade"):
+        batch()
+
+
+def test_a_changed_model_redoes_the_scenes(batch, tmp_path):
+    import onnx
+
+    from gpu_roads.methods.learned.model import SHIPPED
+
+    make_scenes(tmp_path / "in", 1)
+    model = onnx.load(SHIPPED)
+    for model.doc_string, done in (("one", ["s0"]), ("one", []), ("two", ["s0"])):
+        onnx.save(model, tmp_path / "mine.onnx")
+        assert batch(method="learned", model=tmp_path / "mine.onnx").done == done
+
+
+def test_scenes_of_one_name_do_not_collide_and_keep_their_names(batch, tmp_path):
+    make_scenes(tmp_path / "in/a", 1)
+    batch()
+    make_scenes(tmp_path / "in/b", 1)
+    make_scenes(tmp_path / "in/c", 1)
+    summary = batch()
+    assert (summary.skipped, len(set(summary.done)), len(results(tmp_path / "out"))) == (["s0"], 2, 3)
+    assert batch(tmp_path / "in/b").done == []
+
+
+def test_a_bad_scene_fails_alone_and_a_strangers_file_is_kept(command, cluster, tmp_path):
+    make_scenes(tmp_path / "in", 2)
+    (tmp_path / "in/bad.tif").write_text("no")
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out/s1.gpkg").write_text("mine")
+    result = command(
+        "batch",
+        "in",
+        "-o",
+        "out",
+        "--method",
+        "ridge",
+        "--scheduler",
+        cluster.scheduler_address,
+        "--preview",
+        "in/pictures",
+        "--debug-dir",
+        "stages",
+    )
+    assert result.status == 1
+    assert "1 done, 0 skipped, 2 failed" in result.out
+    assert "bad.tif: cannot be read" in result.err
+    assert "s0: 2." in result.err
+    assert ((tmp_path / "out/s1.gpkg").read_text(), record(tmp_path / "out", "bad")["state"]) == ("mine", "failed")
+    assert (tmp_path / "in/pictures/s0.png").exists()
+    assert (tmp_path / "stages/s0/lines.tif").exists()
+    assert command("batch", "nowhere", "-o", "out").refused("nowhere")
+    assert command("batch", "in", "-o", "out", "--shard", "3/2").refused("--shard")
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_shards_share_a_folder_and_the_last_merges_without_twins(batch, tmp_path, first):
+    image = drawing.photo(GRID, 9)
+    for name, (left, right) in {"a": (0, 170), "b": (40, 280), "c": (280, 400)}.items():
+        drawing.save(
+            tmp_path / f"in/{name}.tif", image[..., left:right], transform=NORTH_UP @ Affine.translation(left, 0)
+        )
+    summaries = [batch(shard=f"{first + n}/2", merge=tmp_path / "all.gpkg") for n in (0, 1)]
+    assert sorted(summaries[0].done + summaries[1].done) == ["a", "b", "c"]
+    assert [bool(summary.merged) for summary in summaries] == [False, True]
+    merged, nodes = (drawing.read_layer(tmp_path / "all.gpkg", layer) for layer in ("roads", "nodes"))
+    assert shapely.length(merged[0]).sum() == pytest.approx(2400, rel=0.02)
+    assert drawing.quality(merged[0], on_map(lines(*GRID))) > 0.97
+    assert sorted(nodes[1]["kind"]) == ["X"] * 9 + ["end"] * 12
+    assert batch(merge=tmp_path / "all.gpkg").merged
+
+
+def test_one_large_scene_fills_every_worker_and_deaths_are_survived(batch, cluster, tmp_path):
+    from distributed import WorkerPlugin
+
+    class Saboteur(WorkerPlugin):
+        """Kills a worker at the first tile that anyone reads of `large`, and at every tile of `poison`."""
+
+        def setup(self, worker):
+            from gpu_roads.engine import tasks
+
+            self.real = real = tasks._detect
+
+            def detect(method, *arguments):
+                name = os.path.basename(method.scene.name)
+                if name == "poison.tif" or (name == "large.tif" and not (tmp_path / "died").exists()):
+                    (tmp_path / "died").touch()
+                    os._exit(1)
+                (tmp_path / f"{name}-{os.getpid()}").touch()
+                time.sleep(0.05)
+                return real(method, *arguments)
+
+            tasks._detect = detect
+
+        def teardown(self, worker):
+            from gpu_roads.engine import tasks
+
+            tasks._detect = self.real
+
+    import cloudpickle
+
+    import tests.archive.test_batch
+
+    cloudpickle.register_pickle_by_value(tests.archive.test_batch)
+    large = drawing.save(tmp_path / "in/large.tif", np.tile(drawing.photo(GRID, 9), (1, 4, 4)))
+    with Client(cluster, set_as_default=False) as client:
+        client.register_plugin(Saboteur(), name="saboteur")
+        try:
+            assert batch(tile_size=96).done == ["large"]
+            assert len(list(tmp_path.glob("large.tif-*"))) == 2
+            make_scenes(tmp_path / "in", 2)
+            drawing.save(tmp_path / "in/poison.tif", drawing.photo(GRID, 9))
+            summary = batch()
+        finally:
+            client.unregister_worker_plugin("saboteur")
+            client.wait_for_workers(2, timeout=120)
+    assert (summary.done, list(summary.failed)) == (["s0", "s1"], ["poison"])
+    assert "killed each worker" in summary.failed["poison"]
+    assert (
+        results(tmp_path / "out")["large.gpkg"]
+        == shapely.to_wkb(gpu_roads.extract(large, method="ridge").geometries()).tolist()
+    )
+
+
+def test_kills_and_a_full_disk_leave_no_partial_file_and_the_run_resumes(tmp_path):
+    scenes, out = make_scenes(tmp_path / "in", 40), tmp_path / "out"
+    wanted = {
+        f"{scene.stem}.gpkg": shapely.to_wkb(gpu_roads.extract(scene, method="ridge").geometries()).tolist()
+        for scene in scenes
+    }
+    arguments = ["batch", "in", "-o", "out", "--method", "ridge", "--workers", "1"]
+
+    # Writes past this size fail, as they do on a full disk.
+    full = gpu_roads_process(
+        *arguments,
+        "--shard",
+        "0/20",
+        cwd=tmp_path,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, 60_000)),
+    )
+    assert (full.returncode, "could not be written" in full.stderr, results(out)) == (1, True, {})
+
+    for number, status in ((signal.SIGKILL, -9), (signal.SIGINT, 130), (signal.SIGTERM, 143)):
+        before = len(list(out.glob("*.gpkg")))
+        default = lambda: signal.signal(signal.SIGINT, signal.default_int_handler)  # noqa: E731
+        process = subprocess.Popen(
+            [*COMMAND, *arguments],
+            cwd=tmp_path,
+            stderr=subprocess.PIPE,
+            text=True,
+            start_new_session=True,
+            preexec_fn=default,
+        )
+        while len(list(out.glob("*.gpkg"))) == before or not list(out.glob(".partial-*")):
+            assert process.poll() is None
+            time.sleep(0.001)
+        (os.kill if number == signal.SIGTERM else os.killpg)(process.pid, number)
+        errors = process.communicate(timeout=60)[1]
+        assert (process.returncode, "Traceback" in errors) == (status, False), errors
+        assert results(out).items() <= wanted.items()
+
+    assert gpu_roads_process(*arguments, cwd=tmp_path).returncode == 0
+    assert results(out) == wanted
+    assert not list(out.rglob(".partial-*"))

@@ -1,0 +1,59 @@
+"""Cloud, snow, glint and open sea do not set a scene's statistics."""
+
+import numpy as np
+import pytest
+import shapely
+from scipy.ndimage import gaussian_filter
+
+import gpu_roads
+from gpu_roads.scene.bands import RGB
+from gpu_roads.scene.grid import Grid
+from gpu_roads.scene.sample import draw_sample
+from gpu_roads.scene.scene import open_scene
+from tests import drawing
+from tests.conftest import METHODS
+from tests.drawing import on_map
+
+# The level of each kind of cover, its own grain, and the share of the scene that it takes.
+COVERS = {"cloud": (8000, 0, 0.4), "glint": (9000, 300, 0.2), "snow": (5000, 4, 0.6), "sea": (300, 1.5, 0.7)}
+
+
+def covered(town, kind):
+    """The town in 11 bits with its right side covered, and the column up to which it is clear."""
+    level, grain, share = COVERS[kind]
+    side = town.image.shape[2]
+    cover = gaussian_filter(1.0 * (np.arange(side) > (1 - share) * side), 6)
+    own = level + grain * np.random.default_rng(0).standard_normal(town.image.shape[1:])
+    return ((town.image * 7.0 + 250) * (1 - cover) + own * cover).astype(np.uint16), int((1 - share) * side) - 30
+
+
+def moments(path, image):
+    scene = open_scene(drawing.save(path, image, names=RGB))
+    return draw_sample(Grid(scene, 1.0, RGB), 0).moments
+
+
+@pytest.mark.parametrize("kind", COVERS)
+def test_the_moments_are_those_of_the_clear_ground(town, tmp_path, kind):
+    image, clear = covered(town, kind)
+    (mean, deviation), (clear_mean, clear_deviation) = (
+        moments(tmp_path / "scene.tif", part) for part in (image, image[..., :clear])
+    )
+    assert np.abs(mean - clear_mean).max() < 0.1 * clear_deviation.min()
+    assert deviation == pytest.approx(clear_deviation, rel=0.1)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_clear_ground_keeps_its_roads_beside_a_cloud(town, method):
+    image, clear = covered(town, "cloud")
+    ground = on_map(shapely.box(0, 0, clear, image.shape[1]))
+
+    def quality(pixels):
+        network = gpu_roads.extract(
+            pixels, transform=drawing.NORTH_UP, crs=town.crs, method=method, bands="red=1,green=2,blue=3"
+        )
+        found, truth = (
+            shapely.get_parts(shapely.intersection(roads, ground)) for roads in (network.geometries(), town.roads)
+        )
+        return drawing.quality(found, truth)
+
+    assert quality(image) > 0.9 * quality(image[..., :clear]) > 0.4

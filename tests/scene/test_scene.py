@@ -1,0 +1,243 @@
+"""Opening and reading rasters as they really come."""
+
+import http.server
+import re
+import threading
+import zipfile
+
+import numpy as np
+import pytest
+import shapely
+from hypothesis import given
+from hypothesis import strategies as st
+from rasterio import Affine
+
+import gpu_roads
+from gpu_roads.errors import redact
+from gpu_roads.scene import reader
+from gpu_roads.scene.grid import Box, Grid
+from gpu_roads.scene.sample import draw_sample
+from gpu_roads.scene.scene import open_scene
+from tests import drawing
+from tests.drawing import GRID, NORTH_UP, lines, on_map
+
+RGB = {"red": 1, "green": 2, "blue": 3}
+FAST = ("--method", "ridge")
+
+
+def noise(bands, dtype="uint8", side=64):
+    return np.random.default_rng(0).integers(1, 250, (bands, side, side)).astype(dtype)
+
+
+@pytest.mark.parametrize(
+    ("image", "options", "roles", "guessed"),
+    [
+        (noise(1), {}, {"pan": 1}, False),
+        (noise(3), {}, RGB, False),
+        (noise(3, "uint16"), {}, RGB, True),
+        (noise(4), {}, RGB | {"nir": 4}, True),
+        (np.concatenate([noise(3), np.full((1, 64, 64), 255, np.uint8)]), {}, RGB, False),
+        (noise(4, "uint16"), {}, {"blue": 1, "green": 2, "red": 3, "nir": 4}, True),
+        (noise(4), {"names": ["NIR", "Red", "Green", "Blue"]}, {"nir": 1, "red": 2, "green": 3, "blue": 4}, False),
+        (noise(3, "uint16"), {"colours": ["blue", "green", "red"]}, {"blue": 1, "green": 2, "red": 3}, False),
+        (
+            noise(8, "uint16"),
+            {"photometric": "rgb"},
+            {"coastal": 1, "blue": 2, "green": 3, "yellow": 4, "red": 5, "rededge": 6, "nir": 7, "nir2": 8},
+            True,
+        ),
+    ],
+)
+def test_band_roles_come_from_metadata_or_a_stated_guess(command, tmp_path, image, options, roles, guessed):
+    scene = drawing.save(tmp_path / "scene.tif", image, **options)
+    found = command("info", scene, "--json").json
+    assert (found["bands"], bool(found["guesses"])) == (roles, guessed)
+    assert ("nothing" not in command("info", scene).out) == guessed
+    stated = command("info", scene, "--bands", "Pan=1", "--json").json
+    assert (stated["bands"], stated["guesses"]) == ({"pan": 1}, [])
+
+
+@pytest.mark.parametrize("bands", ["red=9", "rot=1", "red", "red=0", "red=1,red=2", ","])
+def test_wrong_bands_are_refused(command, tmp_path, bands):
+    assert command("extract", drawing.save(tmp_path / "scene.tif", noise(3)), "--bands", bands).refused("bands")
+
+
+@pytest.fixture(scope="module")
+def patchy(tmp_path_factory):
+    image = noise(3, side=1300)
+    image[:, :200, :700] = 255
+    return open_scene(
+        drawing.save(
+            tmp_path_factory.mktemp("patchy") / "scene.tif", image, transform=NORTH_UP @ Affine.scale(0.7, 0.9)
+        )
+    )
+
+
+@given(
+    st.tuples(st.integers(-40, 700), st.integers(-40, 700), st.integers(1, 300), st.integers(1, 300)),
+    st.sampled_from([0.8, 1.0, 1.7]),
+)
+def test_a_pixel_is_the_same_in_every_window(patchy, place, resolution):
+    grid = Grid(patchy, resolution, ("red", "blue"))
+    whole, box = Box(-40, -40, 1000, 1000), Box(*place[:2], place[0] + place[2], place[1] + place[3])
+    part, everything = reader.read(grid, box), reader.read(grid, whole)
+    assert np.array_equal(part.pixels, everything.pixels[:, *box.inside(whole)])
+    assert np.array_equal(part.valid, everything.valid[box.inside(whole)])
+
+
+def test_statistics_ignore_the_collar_but_a_white_roof_is_valid(tmp_path):
+    image = noise(3, side=300)
+    image[:, :, :150] = image[:, 100:112, 200:212] = 255
+    grid = Grid.near(open_scene(drawing.save(tmp_path / "scene.tif", image)), 1.0, ("red",))
+    valid = reader.read(grid, grid.box).valid
+    assert (valid[:, :150].any(), valid[:, 154:].all()) == (False, True)
+    assert draw_sample(grid, 0).moments[0] == pytest.approx(125, abs=2)
+
+
+def test_the_black_ground_of_a_line_drawing_is_no_collar():
+    assert gpu_roads.extract(drawing.mask(GRID, 8, (400, 400)) * 255, gsd=1, method="spectral").junction_count == 9
+
+
+def test_masks_alpha_and_a_stated_nodata_are_honoured(tmp_path):
+    image, hidden = drawing.photo(GRID), np.broadcast_to(np.arange(400) >= 250, (400, 400))
+    scenes = [
+        (drawing.save(tmp_path / "alpha.tif", np.concatenate([image, ~hidden[None] * np.uint8(255)])), {}),
+        (drawing.save(tmp_path / "seven.tif", np.where(hidden, 7, image)), {"nodata": 7}),
+        (np.ma.masked_array(image, np.broadcast_to(hidden, image.shape)), {"transform": NORTH_UP, "crs": drawing.UTM}),
+    ]
+    for scene, options in scenes:
+        assert gpu_roads.extract(scene, method="ridge", **options).xy[:, 0].max() == pytest.approx(500_245, abs=6)
+
+
+def test_a_palette_is_expanded(tmp_path):
+    import rasterio
+
+    scene = drawing.save(tmp_path / "scene.tif", 1 + drawing.mask(GRID, 9, (400, 400)), photometric="palette")
+    with rasterio.open(scene, "r+") as dataset:
+        dataset.write_colormap(1, {1: (70, 110, 60, 255), 2: (150, 150, 160, 255)})
+    assert gpu_roads.extract(scene, method="ridge").junction_count == 9
+
+
+@pytest.mark.parametrize("kind", ["jp2", "png", "jpg", "strips", "zip", "zip member"])
+def test_containers(kind, tmp_path):
+    image = drawing.photo(GRID, 9)
+    if kind in ("png", "jpg"):
+        scene = drawing.save(
+            tmp_path / f"scene.{kind}", image, driver={"png": "PNG", "jpg": "JPEG"}[kind], crs=None, transform=None
+        )
+        scene.with_suffix(".wld").write_text("1\n0\n0\n-1\n500000.5\n5299999.5\n")
+    elif kind == "jp2":
+        scene = drawing.save(tmp_path / "scene.jp2", image, driver="JP2OpenJPEG", quality=60)
+    else:
+        scene = drawing.save(tmp_path / "scene.tif", image, blockysize=1, compress="lzw")
+    if kind.startswith("zip"):
+        with zipfile.ZipFile(tmp_path / "archive.zip", "w") as archive:
+            archive.write(scene, "deep/scene.tif")
+        scene = tmp_path / ("archive.zip" if kind == "zip" else "archive.zip/deep/scene.tif")
+    assert drawing.quality(gpu_roads.extract(scene, method="ridge"), on_map(lines(*GRID)), 2) > 0.93
+
+
+@pytest.fixture
+def server(tmp_path, monkeypatch):
+    """Serves a COG on loopback, by ranges only. `state["errors"]` are answered first."""
+    monkeypatch.setenv("GDAL_HTTP_RETRY_DELAY", "0.05")
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    content = drawing.save(
+        tmp_path / "served" / "cog.tif", drawing.photo(GRID, 9), driver="COG", blocksize=128
+    ).read_bytes()
+    state = {"errors": [], "ranges": 0, "signed": True}
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def log_message(self, *_):
+            pass
+
+        def answer(self, status, body=b"", **headers):
+            self.send_response(status)
+            for key, value in ({"Content-Length": len(body), "Accept-Ranges": "bytes"} | headers).items():
+                self.send_header(key, value)
+            self.end_headers()
+            if self.command == "GET":
+                self.wfile.write(body)
+
+        def do_GET(self):
+            wanted = re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
+            if not self.path.partition("?")[0].endswith("/cog.tif"):
+                return self.answer(404)
+            state["signed"] &= "token=SECRET" in self.path and "Authorization" in self.headers
+            if self.command == "HEAD" or not wanted:
+                return self.answer(200, content)
+            first, last = int(wanted[1]), min(int(wanted[2]), len(content) - 1)
+            if first and state["errors"]:
+                return self.answer(state["errors"].pop())
+            state["ranges"] += 1
+            return self.answer(
+                206, content[first : last + 1], **{"Content-Range": f"bytes {first}-{last}/{len(content)}"}
+            )
+
+        do_HEAD = do_GET
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as served:
+        threading.Thread(target=served.serve_forever, daemon=True).start()
+        yield f"http://user:SECRET@127.0.0.1:{served.server_port}/{{}}?token=SECRET", state
+        served.shutdown()
+
+
+def test_a_cog_by_url_survives_passing_errors_and_leaks_no_credentials(server, tmp_path):
+    from tests.processes import gpu_roads_process
+
+    url, state = server
+    state["errors"] = [503, 502]
+    runs = [
+        gpu_roads_process("extract", url.format("cog.tif"), *FAST, cwd=tmp_path),
+        gpu_roads_process("info", url.format("cog.tif"), "--json", cwd=tmp_path),
+        gpu_roads_process("extract", url.format("gone.tif"), "-o", "gone.gpkg", cwd=tmp_path),
+        gpu_roads_process(
+            "batch", url.format("cog.tif"), url.format("gone.tif"), "-o", "out", "--workers", 1, *FAST, cwd=tmp_path
+        ),
+    ]
+    assert [run.returncode for run in runs] == [0, 0, 2, 1]
+    assert (state["errors"], state["ranges"] > 1, state["signed"]) == ([], True, True)
+    assert drawing.quality(drawing.read_layer(tmp_path / "out/cog.gpkg")[0], on_map(lines(*GRID))) > 0.93
+    assert not any("SECRET" in run.stdout + run.stderr for run in runs)
+    assert not any(b"SECRET" in path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
+
+
+@pytest.mark.parametrize(
+    ("text", "clean"),
+    [
+        ("https://a:p@ss@host/x.tif?sig=1&b=2: failed", "https://host/x.tif: failed"),
+        ("'/vsicurl/https://host/x.tif?k=a:b' does not", "'/vsicurl/https://host/x.tif' does not"),
+        ("/vsicurl?url=https%3A%2F%2Fu%3Ap%40h/x.tif", "/vsicurl"),
+        ("what? me@home.tif", "what? me@home.tif"),
+    ],
+)
+def test_redaction(text, clean):
+    assert redact(text) == clean
+
+
+@pytest.mark.parametrize(
+    ("size", "bands", "words"),
+    [(5_000_000, 1, "limit of 4,000,000"), (10, 600, "over 512 bands"), (3_000_000, 1, "limit")],
+)
+def test_limits_are_refused_before_any_pixel_is_read(command, tmp_path, size, bands, words):
+    source = "<SimpleSource><SourceFilename>part.tif</SourceFilename></SimpleSource>"
+    body = f"<SRS>{drawing.UTM}</SRS><GeoTransform>0,1,0,0,0,-1</GeoTransform>"
+    body += f'<VRTRasterBand dataType="Byte">{source}</VRTRasterBand>' * bands
+    (tmp_path / "huge.vrt").write_text(f'<VRTDataset rasterXSize="{size}" rasterYSize="{size}">{body}</VRTDataset>')
+    assert command("extract", "huge.vrt").refused("huge.vrt", words)
+
+
+def test_an_aoi_in_another_crs_clips_the_result(command, tmp_path):
+    scene = drawing.save(tmp_path / "scene.tif", drawing.photo(GRID, 9))
+    area = on_map(shapely.Polygon([(20, 20), (300, 20), (20, 300)]))
+    degrees = shapely.transform(area, lambda xy: gpu_roads.support.crs.reproject(xy, drawing.UTM, "EPSG:4326"))
+    network = gpu_roads.extract(
+        scene, method="ridge", aoi=drawing.save_vectors(tmp_path / "aoi.geojson", [degrees], crs="EPSG:4326")
+    )
+    assert drawing.quality(network, shapely.intersection(on_map(lines(*GRID)), area), 2) > 0.95
+    assert shapely.contains_xy(area.buffer(0.01), *network.xy.T).all()
+    far = drawing.save_vectors(tmp_path / "far.gpkg", [shapely.box(0, 0, 9, 9)])
+    assert command("extract", scene, "--aoi", far).refused("far.gpkg", "does not overlap")
+    assert command("extract", scene, "--aoi", drawing.save_vectors(tmp_path / "line.gpkg", lines(*GRID))).refused(
+        "no polygons"
+    )

@@ -1,0 +1,127 @@
+"""`gpu-roads train`, from labels to a model file."""
+
+import numpy as np
+import pytest
+
+import gpu_roads
+from gpu_roads.methods.learned.model import load_model
+from tests import drawing
+from tests.drawing import GRID, lines, on_map
+from tests.models import write_model
+
+torch = pytest.importorskip("torch")
+
+
+@pytest.fixture
+def scene(tmp_path):
+    return drawing.save(tmp_path / "images/grid.tif", drawing.photo(GRID, 9))
+
+
+@pytest.fixture
+def train(command, scene, tmp_path):
+    (tmp_path / "labels").mkdir()
+    drawing.save_vectors(tmp_path / "labels/grid.geojson", on_map(lines(*GRID)))
+    return lambda *options, labels="labels": command(
+        "train", "images", labels, "--batch-size", 2, "--workers", 1, "--json", *options
+    )
+
+
+@pytest.mark.parametrize("size", ["small", "large", "first"])
+def test_the_onnx_file_computes_what_pytorch_does_and_gives_the_network_back(cpu, size, tmp_path):
+    from gpu_roads.training.layers import DESIGNS
+    from gpu_roads.training.network import RoadNet
+    from gpu_roads.training.onnx_file import from_onnx, to_onnx
+
+    torch.manual_seed(0)
+    net, functional = RoadNet(DESIGNS[size]), torch.nn.functional
+    image = (drawing.photo(GRID, 9, (128, 160)).astype(np.float32) - 90) / 25
+    net.load_pretrained()
+    for norm in net.norms.values():
+        norm.momentum = 1.0
+    net(torch.tensor(image[None]))  # gives the batch norms real statistics
+    (tmp_path / "m.onnx").write_bytes(to_onnx(net, {}))
+    with torch.no_grad():
+        answer = from_onnx(tmp_path / "m.onnx").folded()(torch.tensor(image[None]))
+    plain = answer.logits.sigmoid()
+    valley = (functional.avg_pool2d(plain, 5, 1, 2, count_include_pad=False) - plain).relu()
+    wanted = [functional.interpolate((plain - 3 * valley).relu(), scale_factor=2, mode="bilinear")]
+    wanted += [answer.log_width.exp()] if size != "first" else []
+    found = cpu.network(to_onnx(net, {}))(image, [tuple(one.shape[1:]) for one in wanted])
+    assert wanted[0].std() > 0.005
+    for ours, theirs in zip(found, wanted, strict=True):
+        np.testing.assert_allclose(ours, theirs[0].numpy(), rtol=2e-3, atol=1e-3)
+
+
+def test_masks_are_labels_and_real_surfaces_teach_widths(train, tmp_path):
+    from gpu_roads.training.examples import LEVELS_PER_WIDTH, Examples, Plane
+    from gpu_roads.training.pairs import find_pairs
+
+    for folder, widths, words in (("even", 8, "buffered lines"), ("real", [6, 6, 6, 18, 18, 18], "real surfaces")):
+        drawing.save(tmp_path / folder / "grid.tif", drawing.mask(GRID, widths, (400, 400)))
+        result = train("--steps", 1, "--overwrite", labels=folder)
+        assert (result.status, words in result.err) == (0, True)
+        examples = Examples(find_pairs(tmp_path / "images", tmp_path / folder), {})
+        planes = examples.planes(examples.pieces[0])
+        assert examples.pieces[0].road_length == pytest.approx(2400, rel=0.03)
+        on_roads = planes[Plane.WIDTH][[70, 140], [140, 80]] / LEVELS_PER_WIDTH
+        assert on_roads == pytest.approx([0, 0] if folder == "even" else [6, 18], abs=1)
+
+
+def test_a_large_model_trains_runs_and_teaches(train, scene, tmp_path):
+    assert train("--size", "large", "--steps", 2, "-o", "large.onnx").status == 0
+    assert load_model(tmp_path / "large.onnx").stride == 32
+    assert train("--teacher", "large.onnx", "--steps", 2).status == 0
+    assert load_model(tmp_path / "large.onnx").sha256 in load_model(tmp_path / "model.onnx").notes["recipe"]
+    assert train("--model", "large.onnx", "--size", "small", "--overwrite").refused("large.onnx", "--teacher")
+    half_metre = write_model(tmp_path / "fine.onnx", resolution_m="0.5")
+    assert train("--teacher", half_metre, "--overwrite").refused("fine.onnx", "cannot teach")
+
+
+def test_the_loss_is_least_where_the_student_leans_to_its_teacher(tmp_path):
+    from gpu_roads.training.batches import Batch
+    from gpu_roads.training.loss import road_loss
+    from gpu_roads.training.network import Answer
+    from gpu_roads.training.teacher import Teacher
+
+    bright, ones = torch.full((1, 3, 32, 32), 3.0), torch.ones(1, 1, 16, 16)
+    taught = Teacher(write_model(tmp_path / "bright.onnx"), "cpu")(bright)
+    no_road = Batch(bright, distance=20 * ones, width=0 * ones, judged=ones)
+    for teacher, best in ((None, -6), (taught, 0.5)):
+        losses = {logit: road_loss(Answer(logit * ones, None), no_road, teacher) for logit in (-6, 0.5, 6)}
+        assert min(losses, key=losses.get) == best
+
+
+def test_it_learns_from_scratch_and_fine_tunes(train, scene):
+    assert train("--steps", 1, "-o", "blank.onnx").json["quality"] < 0.3
+    assert train("--steps", 150, "--rate", 0.02).json["quality"] > 0.7
+    assert train("--steps", 2, "--fine-tune", "-o", "tuned.onnx").json["quality"] > 0.9
+    assert gpu_roads.extract(scene, model="tuned.onnx").junction_count == 9
+
+
+def test_an_interrupted_run_resumes_to_the_same_model(train, tmp_path, monkeypatch):
+    from gpu_roads.training import optimise, run
+
+    train("--steps", 6, "-o", "whole.onnx")
+    real, drawn = optimise.draw_batch, []
+
+    def draw(*arguments, **options):
+        drawn.append(1)
+        if len(drawn) == 4:
+            raise KeyboardInterrupt
+        return real(*arguments, **options)
+
+    monkeypatch.setattr(optimise, "draw_batch", draw)
+    monkeypatch.setattr(run, "_SAVE_EVERY_S", 0)
+    assert (train("--steps", 6).status, (tmp_path / "model.onnx").exists()) == (130, False)
+    assert train("--steps", 6, "--seed", 1).refused("model.onnx.checkpoint", "other seed")
+    assert "step 6 of 6" in train("--steps", 6).err
+    assert len(drawn) == 7
+    assert (tmp_path / "model.onnx").read_bytes() == (tmp_path / "whole.onnx").read_bytes()
+
+
+def test_wrong_data_gets_one_line(train, tmp_path):
+    far = drawing.save_vectors(tmp_path / "far.gpkg", on_map(lines(*GRID)), crs="EPSG:32634")
+    assert train(labels=far).refused("far.gpkg", "no road lies on")
+    assert train("--model", write_model(tmp_path / "mine.onnx")).refused("mine.onnx", "other layers")
+    drawing.save(tmp_path / "images/lonely.tif", drawing.photo(GRID))
+    assert train().refused("lonely.tif", "no centrelines or mask")
