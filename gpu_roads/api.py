@@ -23,6 +23,7 @@ def extract(
     transform: Any = None,
     crs: Any = None,
     preview: File | None = None,
+    work_dir: File | None = None,
     debug_dir: File | None = None,
     overwrite: bool = False,
     progress: Callable[[int, int], None] | None = None,
@@ -33,6 +34,7 @@ def extract(
     An array comes with `transform` and `crs`, or with `gsd`. `options` are those of
     docs/configuration.md: `method`, `bands`, `device` and so on. `set` maps keys such as
     `"spectral.clusters"` to values. `progress` is called with the tiles done and their total.
+    With `work_dir`, a large scene's finished blocks are kept there, and an interrupted call goes on from them.
 
     >>> import numpy as np
     >>> image = np.full((200, 300), 60, np.uint8)
@@ -42,14 +44,16 @@ def extract(
     >>> extract(image, gsd=1, method="ridge")
     <RoadNetwork: 1 roads, 0.30 km, 0 junctions>
     """
+    from gpu_roads.engine.delivery import Destination
     from gpu_roads.engine.run import run
     from gpu_roads.engine.settings import Settings
     from gpu_roads.scene.arrays import as_files
 
     settings = Settings.of(config, set, options)
     with as_files(scene, transform, crs) as (sources, name):
+        destination = Destination(None, *(path if path is None else Path(path) for path in (preview, work_dir)))
         return run(
-            sources, settings, name=name, preview=preview, debug_dir=debug_dir, overwrite=overwrite, progress=progress
+            sources, settings, destination, name=name, debug_dir=debug_dir, overwrite=overwrite, progress=progress
         ).network
 
 
@@ -104,6 +108,7 @@ def evaluate(
     aoi: File | None = None,
     crs: str | None = None,
     seed: int = 0,
+    road: str | None = None,
     report: File | None = None,
     image: File | None = None,
     overwrite: bool = False,
@@ -112,11 +117,21 @@ def evaluate(
 
     `aoi` is a polygon file or a scene. `crs` is that of files which have none. `report` names an
     HTML page, with the scene `image` beneath its map. For folders, `aoi` and `image` may be folders too.
+    `road` names the road's class or colour in a reference that is a mask.
     """
     from gpu_roads.engine.judge import judge
 
     return judge(
-        roads, reference, buffer=buffer, aoi=aoi, crs=crs, seed=seed, report=report, image=image, overwrite=overwrite
+        roads,
+        reference,
+        buffer=buffer,
+        aoi=aoi,
+        crs=crs,
+        seed=seed,
+        road=road,
+        report=report,
+        image=image,
+        overwrite=overwrite,
     )
 
 

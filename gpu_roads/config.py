@@ -12,7 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from gpu_roads.errors import InputError
 
 CONFIG_VERSION = 1
-PATH_KEYS = ("aoi", "model", "seeds", "context")
+PATH_KEYS = ("aoi", "mask", "model", "seeds", "context")
 
 
 def _involves(annotation: Any, kind: Any) -> bool:
@@ -38,6 +38,8 @@ class Params(BaseModel):
                 value = value.split(",") if isinstance(value, str) else [value]
             if _involves(annotation, Literal):
                 value = [_lower(item) for item in value] if is_list else _lower(value)
+            if key == "road" and isinstance(value, int | float | list | tuple):
+                value = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
             plain[key] = os.fspath(value) if isinstance(value, os.PathLike) else value
         return plain
 
@@ -58,6 +60,10 @@ class Options(Params):
     gsd: float | None = Field(None, gt=0, le=1e6, description="the pixel size in metres")
     nodata: float | None = Field(None, allow_inf_nan=True, description="the value that marks no data in all bands")
     aoi: str | None = Field(None, description="polygons that limit the result")
+    mask: str | None = Field(None, description="a raster or polygons of ground to leave out, such as clouds")
+    mask_values: tuple[float, ...] | None = Field(None, description="the values of that raster that are left out")
+    road: str | None = Field(None, description="for `vectorize`: the road's class, classes or colour")
+    sharpen: bool = Field(True, description="false fuses a panchromatic and a multispectral file as two scenes")
     model: str | None = Field(None, description="an ONNX file for `learned`")
     seeds: str | None = Field(None, description="points or short lines for `footprint`")
     context: str | None = Field(None, description="a raster or polygons of urban, open and forest, or auto")
@@ -66,10 +72,11 @@ class Options(Params):
     workers: int | None = Field(None, ge=1, le=1024, description="cores or GPUs to use; by default all")
     tile_size: int | None = Field(None, ge=64, le=16384, description="a tile's side in working pixels")
     scheduler: str | None = Field(None, description="the address of a Dask scheduler")
+    dashboard: int | None = Field(None, ge=0, le=65535, description="serve Dask's dashboard on this local port")
 
 
 # These change how a run goes, not what it finds.
-RUN_KEYS = frozenset({"device", "workers", "tile_size", "scheduler"})
+RUN_KEYS = frozenset({"device", "workers", "tile_size", "scheduler", "dashboard"})
 
 P = TypeVar("P", bound=Params)
 

@@ -61,7 +61,7 @@ def cpu():
 @pytest.fixture
 def emulated_gpu(monkeypatch):
     """The product's CUDA back end, on the emulated grid."""
-    from gpu_roads.backend import onnx
+    from gpu_roads.backend import devices, onnx
     from tests.emulator import libraries
 
     monkeypatch.setattr(libraries, "gpu", libraries.Gpu())
@@ -73,7 +73,16 @@ def emulated_gpu(monkeypatch):
         "session",
         lambda model, gpu: real(model, None) if gpu is None else libraries.HostSession(real(model, None)),
     )
-    monkeypatch.setattr(onnx, "cuda_problem", lambda: None)
+    monkeypatch.setattr(onnx, "_missing_provider", lambda: None)
+
+    def in_own_process(function, *arguments):
+        """Another process would not see the stand-ins."""
+        contexts = libraries.gpu.contexts
+        result = json.loads(json.dumps(function(*arguments)))
+        libraries.gpu.contexts = contexts
+        return result
+
+    monkeypatch.setattr(devices, "in_own_process", in_own_process)
     get_backend.cache_clear()
     yield libraries.gpu
     get_backend.cache_clear()

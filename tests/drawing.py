@@ -6,6 +6,8 @@ import rasterio
 import shapely
 from rasterio import Affine
 
+from gpu_roads.support.vectors import without_sidecars
+
 UTM = "EPSG:32633"
 NORTH_UP = Affine(1, 0, 500_000, 0, -1, 5_300_000)
 GRID = [[(0, y), (400, y)] for y in (70, 200, 330)] + [[(x, 0), (x, 400)] for x in (80, 210, 320)]
@@ -69,7 +71,8 @@ def save_vectors(path, geometries, *, crs=UTM, layer=None, **columns):
 
 
 def read_layer(path, layer=None):
-    meta, _, wkb, values = pyogrio.raw.read(path, layer=layer or ("roads" if str(path).endswith("gpkg") else None))
+    with without_sidecars():
+        meta, _, wkb, values = pyogrio.raw.read(path, layer=layer or ("roads" if str(path).endswith("gpkg") else None))
     return shapely.from_wkb(wkb), dict(zip(meta["fields"], values, strict=True)), meta["crs"]
 
 

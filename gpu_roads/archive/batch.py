@@ -6,22 +6,26 @@ import os
 import re
 import time
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from gpu_roads.archive.finding import Found, find_scenes
-from gpu_roads.archive.manifest import Manifest, Record, configuration_of, stamps, with_earlier_models
+from gpu_roads.archive.manifest import Manifest, Record, configuration_of, with_earlier_models
+from gpu_roads.archive.merge import plan_merge
 from gpu_roads.archive.scene_tasks import Outputs
 from gpu_roads.archive.scheduling import Job, Scheduler
 from gpu_roads.config import PATH_KEYS
+from gpu_roads.engine.delivery import Destination, make_network
 from gpu_roads.engine.run import Progress, input_files
 from gpu_roads.engine.settings import Settings
-from gpu_roads.engine.workers import Cluster, start_workers
+from gpu_roads.engine.workers import Cluster, Threads, start_workers
 from gpu_roads.errors import InputError
 from gpu_roads.methods.learned.model import load_model
 from gpu_roads.output.formats import NETWORK_SUFFIXES
-from gpu_roads.support.files import check_folder, check_target, remove_partials
+from gpu_roads.support.files import check_folder, check_target, remove_partials, stamps
 from gpu_roads.support.tables import check_output
 from gpu_roads.support.version import __version__
 
@@ -40,6 +44,7 @@ class BatchSummary:
     length_km: float = 0.0
     megapixels: float = 0.0
     seconds: float = 0.0
+    left_out: dict[str, str] = field(default_factory=dict)  # the files that are no scene, with the reason
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -64,13 +69,21 @@ class Batch:
                 raise InputError(f"{path}: no such file; check the path given as {key}")
         if settings.options.model is not None:
             load_model(settings.options.model)
-        found = find_scenes(inputs, folders)
+        found, left_out = find_scenes(inputs, folders)
         self.manifest, self.configuration = Manifest(outputs.folder), configuration_of(settings)
         self.earlier_configurations = with_earlier_models(settings)
         self.scenes: dict[str, Found] = dict(zip(self.manifest.names(found), found, strict=True))
-        self.inputs = input_files([*inputs, *(scene.source for scene in found)], settings)
-        self.summary = BatchSummary()
+        self.inputs = input_files([*inputs, *(scene.identity for scene in found)], settings)
+        self.summary, self.stack = BatchSummary(left_out=left_out), ExitStack()
         self._began: dict[str, float] = {}
+
+    @cached_property
+    def cluster(self) -> Cluster:
+        """The workers, which start when they are first needed, and end with `self.stack`."""
+        options, needs_onnx = self.settings.options, self.settings.needs_onnx_runtime_on_gpu
+        cluster = self.stack.enter_context(start_workers(options, needs_onnx=needs_onnx, processes=True))
+        assert isinstance(cluster, Cluster)
+        return cluster
 
     def is_done(self, name: str) -> bool:
         record = self.manifest.read(name) or {}
@@ -149,15 +162,18 @@ class Batch:
             outcome = (
                 f"{result['length_km']:.2f} km by {result['method']}" if result["state"] == "done" else result["state"]
             )
+            for level, key in ((logging.INFO, "guesses"), (logging.WARNING, "warnings")):
+                for text in result.get(key, ()):
+                    logger.log(level, "%s: %s", name, text)
             logger.info("[%d/%d] %s: %s", ended, total, name, outcome, extra={"is_progress": True})
             if progress is not None:
                 progress(ended, total)
 
-        options = self.settings.options
         try:
-            with start_workers(options, needs_onnx=options.method in ("auto", "learned"), processes=True) as cluster:
-                assert isinstance(cluster, Cluster)
-                Scheduler(cluster, self.settings.with_absolute_paths(), self.outputs, start, end).run(jobs)
+            Scheduler(self.cluster, self.settings.with_absolute_paths(), self.outputs, start, end).run(jobs)
+        except BaseException:
+            self.stack.close()  # so that no worker still writes
+            raise
         finally:
             for name in self._began:  # of an interrupted run
                 remove_partials(self.outputs.network(name))
@@ -166,8 +182,6 @@ class Batch:
         return "merge-" + hashlib.sha256(os.fsencode(os.path.relpath(target, self.outputs.folder))).hexdigest()[:16]
 
     def merge(self, target: Path) -> None:
-        from gpu_roads.archive.merge import merge_networks
-
         done = [name for name in self.scenes if self.is_done(name)]
         states = [
             (self.manifest.read(name) or {}).get("state")
@@ -180,7 +194,11 @@ class Batch:
             return
         self.manifest.write(self.merge_name(target), {"source": target.name, "state": "merge"})
         remove_partials(target)
-        merge_networks([self.outputs.network(name) for name in done]).write(target, overwrite=True)
+        methods = [record["method"] for name in done if (record := self.manifest.read(name)) and record["roads"]]
+        block_m = self.settings.stated_sections().get("network", {}).get("block_m")
+        recipe = plan_merge([self.outputs.network(name) for name in done], methods, block_m)
+        workers = Threads("cpu", 1) if recipe.lattice.shape == (1, 1) else self.cluster
+        make_network(recipe, workers, Destination(target), lambda *_: None)
         self.summary.merged = str(target)
 
 
@@ -204,10 +222,11 @@ def run_batch(
     if dry_run:
         batch.summary.pending = [job.name for job in jobs]
         return batch.summary
-    if jobs:
-        batch.process(jobs, progress)
-    if target is not None:
-        batch.merge(target)
+    with batch.stack:
+        if jobs:
+            batch.process(jobs, progress)
+        if target is not None:
+            batch.merge(target)
     batch.summary.done.sort()
     batch.summary.seconds = time.monotonic() - began
     return batch.summary

@@ -17,24 +17,11 @@ from gpu_roads.config import PATH_KEYS, RUN_KEYS
 from gpu_roads.engine.settings import Settings
 from gpu_roads.errors import InputError, redact
 from gpu_roads.methods.learned.model import ONCE_SHIPPED, SHIPPED
-from gpu_roads.support.files import remove_partials, staged
+from gpu_roads.support.files import remove_partials, staged, stamps
 
 MANIFEST_VERSION = 1
 Record = dict[str, Any]
 _SIDECARS = (".aux.xml", ".msk", ".ovr")
-
-
-def stamps(files: Iterable[str]) -> dict[str, list[int] | None]:
-    """Each file's size and time of change; None where there is no such local file."""
-    found: dict[str, list[int] | None] = {}
-    for file in files:
-        archive, mark, _ = file.removeprefix("/vsizip/").partition(".zip/")
-        try:
-            status = os.stat(archive + ".zip" if mark and not os.path.exists(file) else file)
-            found[redact(file)] = [status.st_size, status.st_mtime_ns]
-        except OSError:
-            found[redact(file)] = None
-    return found
 
 
 def watched_files(source: str, parts: Iterable[str] = ()) -> list[str]:

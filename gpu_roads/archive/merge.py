@@ -1,58 +1,125 @@
-"""The networks of neighbouring scenes as one."""
+"""The networks of neighbouring scenes as one, formed in blocks as a scene's network is."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import shapely
 
-from gpu_roads.engine.assemble import join
+from gpu_roads.engine.flow import Recipe
 from gpu_roads.errors import InputError
-from gpu_roads.network.graph import Graph
-from gpu_roads.network.lines import Lines
-from gpu_roads.network.roads import finish
-from gpu_roads.output.road_network import RoadNetwork
+from gpu_roads.network import forming
+from gpu_roads.network.blocks import BlockRoads, Lattice, cut_block, inside
+from gpu_roads.network.graph import OWNER, Graph
+from gpu_roads.network.lines import Floats, Lines
+from gpu_roads.network.roads import Placement
+from gpu_roads.support import timing
 from gpu_roads.support.crs import WGS84, is_geographic, is_on_earth, local_crs, reproject, wrap_longitude
-from gpu_roads.support.vectors import LINES, read_features
+from gpu_roads.support.files import stamps
+from gpu_roads.support.vectors import LINES, Bounds, describe_lines, read_features
 from gpu_roads.support.version import __version__
 
+_EVERYWHERE = shapely.box(-1e8, -1e8, 1e8, 1e8)
+# Long edges are cut to this, so that a block's view holds all of a road that it needs.
+_LONGEST_EDGE_M = 64.0
 
-def merge_networks(files: Sequence[Path]) -> RoadNetwork:
-    """In the networks' CRS if they have one in common, else in degrees."""
-    graphs, systems, methods = [Graph.of(Lines.empty())], set[str](), set[str]()
-    frame: str | None = None
-    middle = 0.0
+
+@dataclass(frozen=True)
+class _Frame:
+    """A projection in true metres around the longitude `middle`, and the CRS of the merged network."""
+
+    projection: str
+    middle: float
+    crs: str
+
+    def to_world(self, xy: Floats) -> Floats:
+        world = reproject(xy, self.projection, self.crs)
+        return wrap_longitude(world, self.middle) if is_geographic(self.crs) else world
+
+
+@dataclass(frozen=True)
+class _Source:
+    """One scene's network: its extent in its own CRS, and in the frame."""
+
+    file: Path
+    crs: str
+    extent: Bounds
+    bounds: Bounds
+
+
+def _outline(bounds: Any) -> Floats:
+    box = shapely.box(*bounds)
+    return shapely.get_coordinates(shapely.segmentize(box, box.length / 64) if box.length else box)
+
+
+def _bounds_of(xy: Floats) -> Bounds:
+    (left, top), (right, bottom) = xy.min(axis=0).tolist(), xy.max(axis=0).tolist()
+    return left, top, right, bottom
+
+
+def _roads_in(source: _Source, view: Bounds, frame: _Frame) -> Graph:
+    """The source's roads in a block's view. Only those are read from its file."""
+    wanted = np.clip(np.reshape(view, (2, 2)), source.bounds[:2], source.bounds[2:]) + np.array([[-1], [1]])
+    outline = reproject(_outline(wanted.ravel()), frame.projection, source.crs)
+    if is_geographic(source.crs):
+        outline = wrap_longitude(outline, source.extent[0])
+    roads = read_features(source.file, LINES, attributes=True, may_be_empty=True, within=_bounds_of(outline))
+    if not len(roads.geometries):
+        return Graph.of(Lines.empty())
+    lines = Lines.of_geometries(roads.geometries, roads.columns["width_m"], roads.columns["confidence"])
+    graph = Graph.of(replace(lines, xy=reproject(lines.xy, source.crs, frame.projection))).densified(_LONGEST_EDGE_M)
+    return graph.keep(inside(graph.middles, view))
+
+
+def _as_given(_: Any, source: _Source) -> _Source:
+    return source
+
+
+def _nothing(_: _Source) -> None:
+    """There is nothing to tell of a source."""
+
+
+def _form_block(
+    shared: tuple[_Frame, Placement], lattice: Lattice, block: int, sources: list[_Source]
+) -> tuple[BlockRoads, timing.Seconds]:
+    frame, placement = shared
+    graphs = [_roads_in(source, lattice.view(block), frame) for source in sources]
+    graphs = [replace(graph, marks=graph.marks | {OWNER: lattice.block_at(graph.xy)}) for graph in graphs]
+    return cut_block(forming.join(graphs, _EVERYWHERE, agree=False), block, placement), {}
+
+
+def plan_merge(files: Sequence[Path], methods: Sequence[str], block_m: float | None) -> Recipe:
+    """Lay out the merging of networks, in their CRS if they have one in common and else in degrees."""
+    described = {}
     for file in files:
-        roads = read_features(file, LINES, attributes=True, may_be_empty=True)
-        if roads.crs is None or not is_on_earth(roads.crs):
+        crs, extent = describe_lines(file)
+        if crs is None or not is_on_earth(crs):
             raise InputError(
                 f"{file}: has no CRS, so it cannot be merged; georeference its scene, or leave out --merge"
             )
-        systems.add(roads.crs)
-        if len(roads.geometries):
-            xy = shapely.get_coordinates(roads.geometries)
-            if frame is None:
-                frame, middle = local_crs(xy[0], roads.crs), float(reproject(xy[:1], roads.crs, WGS84)[0, 0])
-            lines = Lines.of_geometries(roads.geometries, roads.columns["width_m"], roads.columns["confidence"])
-            graphs.append(
-                Graph.of(Lines(reproject(xy, roads.crs, str(frame)), lines.offsets, lines.width, lines.confidence))
-            )
-            methods.update(roads.columns["method"])
-    crs = systems.pop() if len(systems) == 1 else WGS84
-
-    def to_world(xy: np.ndarray) -> np.ndarray:
-        world = reproject(xy, frame or crs, crs)
-        return wrap_longitude(world, middle) if is_geographic(crs) else world
-
-    everywhere = shapely.box(-1e8, -1e8, 1e8, 1e8)
+        described[file] = crs, extent
+    systems = {crs for crs, _ in described.values()}
+    with_roads = [(file, crs, extent) for file, (crs, extent) in described.items() if extent is not None]
+    _, first_crs, first_extent = with_roads[0] if with_roads else (None, WGS84, (0.0, 0.0))
+    corner = np.array(first_extent[:2])
+    middle = float(reproject(corner[None], first_crs, WGS84)[0, 0])
+    frame = _Frame(str(local_crs(corner, first_crs)), middle, systems.pop() if len(systems) == 1 else WGS84)
+    sources = [
+        _Source(file, crs, extent, _bounds_of(reproject(_outline(extent), crs, frame.projection)))
+        for file, crs, extent in with_roads
+    ]
     metadata = {"version": __version__, "merged": [file.name for file in files]}
-    return RoadNetwork.of(
-        finish(
-            join(graphs, everywhere, agree=False),
-            to_world,
-            crs,
-            geodesic=True,
-            method="+".join(sorted(methods)),
-            metadata=metadata,
-        )
+    placement = Placement(frame.to_world, frame.crs, True, "+".join(sorted(set(methods))), metadata)
+    bounds = _bounds_of(np.reshape([source.bounds for source in sources] or np.zeros(4), (-1, 2)))
+    return Recipe(
+        lattice=Lattice.over(bounds, forming.JOINING_REACH_M + _LONGEST_EDGE_M, block_m),
+        shared=(frame, placement),
+        tiles=[(source, source.bounds) for source in sources],
+        find=_as_given,
+        form=_form_block,
+        tell=_nothing,
+        nothing=placement.nothing(),
+        identity={"run": metadata, "block_m": block_m, "files": stamps(map(str, files))},
     )

@@ -1,18 +1,19 @@
-"""What a batch's worker does with a scene: all of it, or its start and its end around the tiles."""
+"""What is done with one scene of a batch: all of it by one worker, or by the whole cluster if it is large."""
 
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from gpu_roads.archive.manifest import Record, stamps, watched_files
-from gpu_roads.engine import assemble, tasks
-from gpu_roads.engine.run import find_lines
+from gpu_roads.archive.manifest import Record, watched_files
+from gpu_roads.engine import run, tasks
+from gpu_roads.engine.delivery import Destination
+from gpu_roads.engine.flow import Recipe
 from gpu_roads.engine.settings import Settings
-from gpu_roads.engine.workers import Threads
-from gpu_roads.methods.base import Method
+from gpu_roads.engine.workers import Threads, Workers
 from gpu_roads.scene import reader
-from gpu_roads.scene.grid import Box
-from gpu_roads.support.files import check_target
+from gpu_roads.scene.delivery import Source, name_of
+from gpu_roads.scene.scene import Scene
+from gpu_roads.support.files import check_target, stamps
 
 
 @dataclass(frozen=True)
@@ -30,52 +31,50 @@ class Outputs:
 
 @dataclass(frozen=True)
 class Plan:
-    """A scene that is large enough to share out."""
+    """A scene that is fitted and laid out."""
 
-    method: Method[Any]
-    cores: list[Box]
+    name: str
+    recipe: Recipe
     files: dict[str, Any]
 
 
-def begin(source: str, name: str, settings: Settings, outputs: Outputs, device: str, workers: int) -> Plan | Record:
-    """Finish a scene of one tile; fit a larger one. `workers` is how many would otherwise be idle."""
+def begin(
+    source: Source, name: str, settings: Settings, outputs: Outputs, device: str, *, threads: int, scenes_left: int
+) -> Plan | Record:
+    """Finish a scene here, or return its plan if its tiles would keep more of the cluster's `threads` busy."""
     scene = settings.open(source)
     try:
-        files = stamps(watched_files(source, scene.files))
-        method = settings.method_for(scene)
-        if outputs.stages is not None:
-            return finish(*find_lines(method, Threads(device, 1), outputs.stages / name), name, outputs, files)
-        fitted = tasks.fit(method, device)
-        if fitted is None:
-            return finish(method, tasks.TileResult(), name, outputs, files)
-        cores = tasks.plan_tiles(fitted, largest=tasks.largest_tile(device), workers=workers)
-        if len(cores) > 1:
-            return Plan(fitted, cores, files)
-        return finish(
-            fitted,
-            tasks.TileResult.joined([tasks.detect(fitted, core, device) for core in cores]),
-            name,
-            outputs,
-            files,
+        files = stamps(watched_files(name_of(source), scene.files))
+        recipe = run.plan(
+            [tasks.fit(settings.method_for(scene), device)],
+            device,
+            largest=tasks.largest_tile(device),
+            threads=max(1, threads // scenes_left),
+            debug=outputs.stages is not None,
         )
+        plan = Plan(name, recipe, files)
+        if threads > 1 and len(recipe.tiles) > min(scenes_left, 8 * threads):
+            return plan
+        return finish(plan, outputs, Threads(device, 1))
     finally:
         reader.release(scene)
 
 
-def finish(method: Method[Any], found: tasks.TileResult, name: str, outputs: Outputs, files: dict[str, Any]) -> Record:
-    scene = method.scene
-    network = assemble.assemble([method], [assemble.form(method, found)])
-    if (picture := outputs.preview(name)) is not None:
-        from gpu_roads.output.preview import write_preview
-
-        write_preview(network, scene, check_target(picture, overwrite=True, inputs=scene.files))
-    network.write(outputs.network(name), overwrite=True)
+def finish(plan: Plan, outputs: Outputs, workers: Workers) -> Record:
+    """Make and write a planned scene's network, and return what the manifest records of it."""
+    scene: Scene = plan.recipe.shared[0].scene
+    picture = outputs.preview(plan.name)
+    destination = Destination(
+        outputs.network(plan.name), picture and check_target(picture, overwrite=True, inputs=scene.files)
+    )
+    totals = run.carry_out(plan.recipe, workers, destination, outputs.stages and outputs.stages / plan.name, None)
     return {
         "state": "done",
-        "files": files,
-        "method": method.name,
+        "files": plan.files,
+        "method": totals.method,
         "guesses": list(scene.guesses),
-        "roads": len(network),
-        "length_km": round(network.length_km, 3),
+        "warnings": list(scene.warnings),
+        "roads": totals.roads,
+        "length_km": round(totals.length_km, 3),
         "megapixels": scene.megapixels,
     }

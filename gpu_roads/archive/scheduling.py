@@ -1,33 +1,30 @@
-"""Keeping a cluster full with a batch's scenes and tiles, and a bounded number of them in flight."""
+"""Handing a batch's scenes to a cluster, a bounded number at a time, so that each fails alone."""
 
+import uuid
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from contextlib import closing
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 from gpu_roads.archive import scene_tasks
 from gpu_roads.archive.manifest import Record
 from gpu_roads.archive.scene_tasks import Outputs, Plan
-from gpu_roads.engine import tasks
 from gpu_roads.engine.settings import Settings
-from gpu_roads.engine.workers import Cluster, apply, identity
+from gpu_roads.engine.workers import Cluster, NoWorkers, Pending, WorkerDeath
 from gpu_roads.errors import GpuRoadsError, one_line
+from gpu_roads.scene.delivery import Source, name_of
 from gpu_roads.scene.overlay import OutsideAoi
 
 
-@dataclass(eq=False)
-class Job:
+class Job(NamedTuple):
     name: str
-    source: str
-    alone: bool = False  # its second try, after a worker died
-    plan: Plan | None = None
-    shared: Any = None  # the future of its tile task
-    submitted: int = 0
-    found: list[tasks.TileResult] = field(default_factory=list)
+    source: Source
 
 
 class Scheduler:
+    """`started` and `ended` are told of each scene, in this thread."""
+
     def __init__(
         self,
         cluster: Cluster,
@@ -36,97 +33,50 @@ class Scheduler:
         started: Callable[[str], None],
         ended: Callable[[str, Record], None],
     ) -> None:
-        from distributed import as_completed
-
         self.cluster, self.settings, self.outputs, self.started, self.ended = cluster, settings, outputs, started, ended
-        self.running = as_completed(loop=cluster.client.loop)
-        self.jobs: dict[Any, Job] = {}  # by future
-        self.active: list[Job] = []
-        self.suspects: list[Job] = []
 
     def run(self, jobs: Sequence[Job]) -> None:
-        self._drain(deque(jobs))
         # A worker's death is laid on all that it held, so each of those scenes gets a try on its own.
-        for job in self.suspects:
-            self._drain(deque([Job(job.name, job.source, alone=True)]))
+        for job in self._run_together(jobs):
+            if self._run_together([job]):
+                cause = f"{name_of(job.source)}: killed each worker that tried it; try it alone with `extract`"
+                self.ended(job.name, {"state": "failed", "error": one_line(cause)})
 
-    def _drain(self, waiting: deque[Job]) -> None:
-        self._fill(waiting)
-        for future in self.running:
-            job = self.jobs.pop(future)
-            if job in self.active:
-                self._collect(job, future)
-            future.release()
-            self._fill(waiting)
+    def _run_together(self, jobs: Sequence[Job]) -> list[Job]:
+        """Return the jobs under which workers died."""
+        waiting, begun, suspects = deque(jobs), dict[str, Job](), []
+        with closing(Pending(self.cluster.client)) as running:
+            while waiting or running:
+                threads = self.cluster.count_threads()
+                while waiting and len(running) < 2 * threads:
+                    scenes_left, key = len(waiting) + len(running), f"scene-{uuid.uuid4().hex}"
+                    begun[key] = job = waiting.popleft()
+                    self.started(job.name)
+                    arguments = (job.source, job.name, self.settings, self.outputs, self.cluster.device)
+                    task = partial(scene_tasks.begin, *arguments, threads=threads, scenes_left=scenes_left)
+                    running.add(self.cluster.client.submit(task, key=key))
+                key, fetch = running.take()
+                job = begun.pop(key)
+                if (record := self._record_of(job, fetch)) is None:
+                    suspects.append(job)
+                else:
+                    self.ended(job.name, record)
+        return suspects
 
-    def _submit(self, job: Job, *call: Any) -> None:
-        future = self.cluster.client.submit(*call, pure=False)
-        self.jobs[future] = job
-        self.running.add(future)
-
-    def _fill(self, waiting: deque[Job]) -> None:
-        """Tiles of begun scenes come first, so that those end and free their lines."""
-        threads = self.cluster.threads = max(
-            self.cluster.threads, self.cluster.thread_count() if not len(waiting) % 16 else 0
-        )
-        while len(self.jobs) < 2 * threads:
-            job = next(
-                (job for job in self.active if job.plan is not None and job.submitted < len(job.plan.cores)), None
-            )
-            if job is not None and job.plan is not None:
-                self._submit(job, apply, job.shared, partial(identity, job.plan.cores[job.submitted]))
-                job.submitted += 1
-            elif waiting:
-                job = waiting.popleft()
-                self.active.append(job)
-                self.started(job.name)
-                idle = max(1, threads // (len(waiting) + len(self.active)))
-                self._submit(
-                    job,
-                    partial(
-                        scene_tasks.begin, job.source, job.name, self.settings, self.outputs, self.cluster.device, idle
-                    ),
-                )
-            else:
-                return
-
-    def _collect(self, job: Job, future: Any) -> None:
-        from distributed import KilledWorker
-
+    def _record_of(self, job: Job, fetch: Callable[[], Plan | Record]) -> Record | None:
         try:
-            result = future.result()
-        except KilledWorker:
-            if not job.alone:
-                self.active.remove(job)
-                self.suspects.append(job)
-                return
-            result = {
-                "state": "failed",
-                "error": one_line(f"{job.source}: killed each worker that tried it; try it alone with `extract`"),
-            }
+            result = fetch()
+            return scene_tasks.finish(result, self.outputs, self.cluster) if isinstance(result, Plan) else result
+        except WorkerDeath:
+            return None
+        except NoWorkers:
+            raise
         except OutsideAoi as error:
-            result = {"state": "outside", "error": str(error)}
+            return {"state": "outside", "error": str(error)}
         except Exception as error:  # whatever it is, the other scenes go on
-            cause = str(error) if isinstance(error, GpuRoadsError) else f"{job.source}: {type(error).__name__}: {error}"
-            result = {"state": "failed", "error": one_line(cause)}
-        if isinstance(result, Plan):
-            task = partial(tasks.detect, result.method, device=self.cluster.device)
-            job.plan, job.shared = result, self.cluster.client.submit(partial(identity, task), pure=False)
-        elif isinstance(result, tasks.TileResult) and job.plan is not None:
-            job.found.append(result)
-            if len(job.found) == len(job.plan.cores):
-                self._submit(
-                    job,
-                    partial(
-                        scene_tasks.finish,
-                        job.plan.method,
-                        tasks.TileResult.joined(job.found),
-                        job.name,
-                        self.outputs,
-                        job.plan.files,
-                    ),
-                )
-        else:
-            self.active.remove(job)
-            job.plan, job.shared, job.found = None, None, []
-            self.ended(job.name, result)
+            cause = (
+                str(error)
+                if isinstance(error, GpuRoadsError)
+                else f"{name_of(job.source)}: {type(error).__name__}: {error}"
+            )
+            return {"state": "failed", "error": one_line(cause)}

@@ -11,6 +11,8 @@ Array = Any
 # A model: from one image (bands, rows, columns) and the shapes of its first outputs, to those outputs.
 Network = Callable[[Array, Sequence[tuple[int, ...]]], list[Array]]
 BLOCK_THREADS = 256
+# One tile's kernels run while the next is uploaded and the last one's lines come down.
+STREAMS_PER_GPU = 3
 
 
 class Launch(NamedTuple):
@@ -45,8 +47,8 @@ class Backend(Protocol):
     def erode(self, mask: Array) -> Array:
         """True where a pixel and its eight neighbours are."""
 
-    def nearest(self, marked: Array) -> Array:
-        """For each pixel, the row and column (2, rows, columns) of the nearest marked one."""
+    def buffer(self, number: int, shape: tuple[int, ...]) -> Array:
+        """An array of uint16 whose memory may be that of the last one of this number, in this task or an earlier."""
 
     def network(self, model: bytes) -> Network:
         """Open an ONNX model."""

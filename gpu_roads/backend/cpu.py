@@ -1,4 +1,4 @@
-"""The kernels as native loops, with SciPy for labelling and distances."""
+"""The kernels as native loops, with SciPy for labelling and erosion."""
 
 import os
 from collections.abc import Sequence
@@ -59,10 +59,8 @@ class CpuBackend:
 
         return ndimage.binary_erosion(mask, _SQUARE)
 
-    def nearest(self, marked: Array) -> Array:
-        from scipy import ndimage
-
-        return ndimage.distance_transform_edt(~marked, return_distances=False, return_indices=True)
+    def buffer(self, number: int, shape: tuple[int, ...]) -> Array:
+        return np.empty(shape, np.uint16)
 
     def network(self, model: bytes) -> Network:
         session = onnx.session(model, None)

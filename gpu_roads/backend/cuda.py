@@ -1,17 +1,20 @@
-"""The kernels on an NVIDIA GPU, compiled by CuPy; cuCIM for labelling, morphology and distances."""
+"""The kernels on an NVIDIA GPU, compiled by CuPy; cuCIM for labelling and erosion."""
 
 import hashlib
+import math
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import cache
+from queue import LifoQueue
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpu_roads.backend import onnx
-from gpu_roads.backend.base import BLOCK_THREADS, Array, Launch, Network
+from gpu_roads.backend.base import BLOCK_THREADS, STREAMS_PER_GPU, Array, Launch, Network
 from gpu_roads.support import timing
 from gpu_roads.support.resources import shipped
 
@@ -28,8 +31,17 @@ def kernel_source(file: str) -> tuple[str, tuple[str, ...]]:
     return code, ("--std=c++17", "--fmad=false", f"-I{folder / 'cuda'}")
 
 
+@dataclass
+class _Lane:
+    """A stream, and the arrays that are only ever used and freed on it."""
+
+    stream: Any = None
+    tables: dict[Any, Array] = field(default_factory=dict)
+    buffers: dict[int, Array] = field(default_factory=dict)
+
+
 class CudaBackend:
-    """Each thread has its own stream, so one thread's read and upload overlap another's kernels."""
+    """A few streams serve all threads, so one tile's upload overlaps another's kernels while the rest decode."""
 
     name = "cuda"
 
@@ -42,13 +54,26 @@ class CudaBackend:
         self._lock = threading.Lock()
         self._modules: dict[tuple[int, str], Any] = {}
         self._thread = threading.local()
+        self._free_lanes: LifoQueue[_Lane] = LifoQueue()
+        for _ in range(STREAMS_PER_GPU):
+            self._free_lanes.put(_Lane())
 
     @contextmanager
     def task(self) -> Iterator[None]:
-        if not hasattr(self._thread, "stream"):
-            self._thread.stream = self.xp.cuda.Stream(non_blocking=True)
-        with self._thread.stream:
-            yield
+        lane = self._thread.lane = self._free_lanes.get()
+        try:
+            if lane.stream is None:
+                lane.stream = self.xp.cuda.Stream(non_blocking=True)
+            with lane.stream:
+                yield
+        finally:
+            self._thread.lane = None
+            self._free_lanes.put(lane)
+
+    @property
+    def _lane(self) -> _Lane:
+        """That of this thread's task. Outside a task, work is on the default stream and keeps nothing."""
+        return getattr(self._thread, "lane", None) or _Lane()
 
     @contextmanager
     def _timed(self, name: str) -> Iterator[None]:
@@ -73,8 +98,7 @@ class CudaBackend:
         return device
 
     def table(self, array: NDArray[Any]) -> Array:
-        # Per thread, so that a table is only ever used, and freed, on one stream.
-        tables = self._thread.__dict__.setdefault("tables", {})
+        tables = self._lane.tables
         key = (array.shape, array.dtype.str, array.tobytes())
         if key not in tables:
             if len(tables) >= _MAX_TABLES:
@@ -113,10 +137,11 @@ class CudaBackend:
 
         return erosion(mask, self.xp.ones((3, 3), np.bool_), mode="constant", cval=0)
 
-    def nearest(self, marked: Array) -> Array:
-        from cucim.core.operations.morphology import distance_transform_edt
-
-        return distance_transform_edt(~marked, return_distances=False, return_indices=True)
+    def buffer(self, number: int, shape: tuple[int, ...]) -> Array:
+        buffers, size = self._lane.buffers, math.prod(shape)
+        if number not in buffers or buffers[number].size < size:
+            buffers[number] = self.xp.empty(size, np.uint16)
+        return buffers[number][:size].reshape(shape)
 
     def network(self, model: bytes) -> Network:
         gpu = self.xp.cuda.runtime.getDevice()
@@ -131,17 +156,18 @@ class CudaBackend:
             self.xp.cuda.get_current_stream().synchronize()  # ONNX Runtime has a stream of its own
             with self._timed("kernel:onnx"):
                 try:
-                    session.run_with_iobinding(binding)
+                    session.run_with_iobinding(binding)  # it returns once its stream is done
                 except Exception as error:
                     if "allocate memory" in str(error) or "out of memory" in str(error):
                         raise MemoryError(str(error)) from None
                     raise
-                binding.synchronize_outputs()
             return outputs
 
         return infer
 
     def release_memory(self) -> None:
+        with self.task():
+            self._lane.buffers.clear()
         self.xp.get_default_memory_pool().free_all_blocks()
 
 

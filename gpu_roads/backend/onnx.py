@@ -1,26 +1,45 @@
 """ONNX Runtime sessions, and what can be wrong with its installation."""
 
+import sys
 import threading
+from contextlib import redirect_stdout
 from functools import lru_cache
-from importlib import metadata
 from typing import Any
 
-from gpu_roads.errors import InputError
+import numpy as np
+
+from gpu_roads.errors import InputError, one_line
 
 CUDA_PROVIDER = "CUDAExecutionProvider"
-# Both distributions own the folder `onnxruntime`, so the one installed last wins.
-REPAIR = "run: pip uninstall -y onnxruntime onnxruntime-gpu && pip install 'onnxruntime-gpu[cuda,cudnn]'"
+# The builds of onnxruntime-gpu before this one are for CUDA 12, and those from it on for CUDA 13.
+_FIRST_FOR_CUDA_13 = "1.27"
+# An ONNX file with one node: y = Conv(x, w).
+_SMALL_CONVOLUTION = bytes.fromhex(
+    "08083a350a0f0a01780a01771201792204436f6e761201675a090a017812040a0208015a090a0177"
+    "12040a02080162090a017912040a02080142040a001011"
+)
 _lock = threading.Lock()
 
 
+def _version(name: str) -> str | None:
+    from importlib import metadata
+
+    try:
+        return metadata.version(name)
+    except metadata.PackageNotFoundError:
+        return None
+
+
 def installed() -> dict[str, str]:
-    versions = {}
-    for name in ("onnxruntime", "onnxruntime-gpu"):
-        try:
-            versions[name] = metadata.version(name)
-        except metadata.PackageNotFoundError:
-            continue
-    return versions
+    """The versions of the distributions of ONNX Runtime. Both own one folder, so the one installed last wins."""
+    return {name: version for name in ("onnxruntime", "onnxruntime-gpu") if (version := _version(name))}
+
+
+def repair(*, for_gpu: bool) -> str:
+    """The commands that leave one whole ONNX Runtime. Uninstalling either of the two deletes the files of both."""
+    limit = ("<" if _version("cupy-cuda12x") else ">=") + _FIRST_FOR_CUDA_13
+    wanted = f"'onnxruntime-gpu[cuda,cudnn]{limit}'" if for_gpu else "onnxruntime"
+    return f"run: pip uninstall -y onnxruntime onnxruntime-gpu && pip install {wanted}"
 
 
 def _runtime() -> Any:
@@ -29,17 +48,31 @@ def _runtime() -> Any:
 
         onnxruntime.InferenceSession  # noqa: B018 - uninstalling one of the two leaves an empty package
     except (ImportError, AttributeError):
-        raise InputError("ONNX Runtime is missing or damaged; run: pip install --force-reinstall onnxruntime") from None
+        way_out = repair(for_gpu="onnxruntime-gpu" in installed())
+        raise InputError(f"ONNX Runtime is missing or damaged; {way_out}") from None
     return onnxruntime
 
 
-def cuda_problem() -> str | None:
-    """Why models cannot run on a GPU, or None."""
+def _missing_provider() -> str | None:
     if CUDA_PROVIDER in _runtime().get_available_providers():
         return None
-    if "onnxruntime-gpu" in installed():
-        return f"onnxruntime has overwritten onnxruntime-gpu; {REPAIR}"
-    return f"onnxruntime-gpu is not installed; {REPAIR}"
+    is_there = "onnxruntime-gpu" in installed()
+    cause = "onnxruntime has overwritten onnxruntime-gpu" if is_there else "onnxruntime-gpu is not installed"
+    return f"{cause}, which this model needs on a GPU; {repair(for_gpu=True)}"
+
+
+def cuda_problem(gpu: int = 0) -> str | None:
+    """Why ONNX Runtime cannot run models on a GPU, or None. Without cuDNN, only a convolution shows it."""
+    if problem := _missing_provider():
+        return problem
+    ones = np.ones((1, 1, 3, 3), np.float32)
+    try:
+        if session(_SMALL_CONVOLUTION, gpu).run(None, {"x": ones, "w": ones})[0].item() == ones.size:
+            return None
+        cause = "its sum is wrong"
+    except Exception as error:  # ONNX Runtime's errors share no base class
+        cause = one_line(error).removeprefix("--device cuda: ").partition(";")[0][:160]
+    return f"a convolution fails on ONNX Runtime's CUDA provider ({cause}); {repair(for_gpu=True)}"
 
 
 def session(model: bytes, gpu: int | None) -> Any:
@@ -57,12 +90,13 @@ def _session(model: bytes, gpu: int | None) -> Any:
     options.enable_mem_pattern = False  # it would keep one block for each shape of tile
     if gpu is None:
         return runtime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
-    if problem := cuda_problem():
+    if problem := _missing_provider():
         raise InputError(f"--device cuda: {problem}")
-    runtime.preload_dlls()
     settings = {"device_id": gpu, "cudnn_conv_algo_search": "HEURISTIC", "use_tf32": 0}
-    opened = runtime.InferenceSession(model, options, providers=[(CUDA_PROVIDER, settings)])
+    with redirect_stdout(sys.stderr):  # it prints its troubles where `--json` writes
+        runtime.preload_dlls()
+        opened = runtime.InferenceSession(model, options, providers=[(CUDA_PROVIDER, settings)])
     if CUDA_PROVIDER not in opened.get_providers():  # it falls back to the CPU by itself
-        raise InputError(f"--device cuda: ONNX Runtime could not load CUDA or cuDNN; {REPAIR}")
+        raise InputError(f"--device cuda: ONNX Runtime could not load CUDA or cuDNN; {repair(for_gpu=True)}")
     opened.disable_fallback()
     return opened

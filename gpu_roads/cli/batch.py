@@ -25,12 +25,16 @@ def batch(
     gsd: o.Gsd = None,
     nodata: o.Nodata = None,
     aoi: o.Aoi = None,
+    mask: o.Mask = None,
+    mask_values: o.MaskValues = None,
+    road: o.Road = None,
     seeds: o.Seeds = None,
     context: o.Context = None,
     device: o.Device = None,
     workers: o.Workers = None,
     tile_size: o.TileSize = None,
     scheduler: o.Scheduler = None,
+    dashboard: o.Dashboard = None,
     preview: Annotated[Path | None, Option(metavar="DIR", help="Draw each scene's roads as NAME.png.")] = None,
     debug_dir: o.DebugDir = None,
     overwrite: Annotated[
@@ -49,9 +53,12 @@ def batch(
     for name, reason in sorted(summary.failed.items()):
         print(f"failed: {name}: {reason}", file=sys.stderr)
     rest = f"{len(summary.skipped)} skipped, {len(summary.failed)} failed"
+    rest += f"; {len(summary.left_out)} other files left out" * bool(summary.left_out)
     if json:
         print_json(summary.to_dict())
     elif dry_run:
+        for file, reason in summary.left_out.items():
+            print(f"left out: {file}: {reason}", file=sys.stderr)
         print(*(f"{output / name}.gpkg" for name in summary.pending), f"{len(summary.pending)} to do, {rest}", sep="\n")
     elif not quiet:
         speed = f"{summary.seconds:.1f} s, {summary.megapixels / summary.seconds:.1f} Mpx/s"

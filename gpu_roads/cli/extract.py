@@ -11,7 +11,10 @@ from gpu_roads.cli.console import print_json, print_table, reporting
 
 
 def extract(
-    scenes: Annotated[list[str], Argument(metavar="SCENE...", help="A raster; several of one place are fused.")],
+    scenes: Annotated[
+        list[str],
+        Argument(metavar="SCENE...", help="A raster, folder, zip or STAC item; several of a place are fused."),
+    ],
     output: o.Output = Path("roads.gpkg"),
     method: o.MethodName = None,
     config: o.Config = None,
@@ -21,12 +24,16 @@ def extract(
     gsd: o.Gsd = None,
     nodata: o.Nodata = None,
     aoi: o.Aoi = None,
+    mask: o.Mask = None,
+    mask_values: o.MaskValues = None,
     seeds: o.Seeds = None,
     context: o.Context = None,
     device: o.Device = None,
     workers: o.Workers = None,
     tile_size: o.TileSize = None,
     scheduler: o.Scheduler = None,
+    dashboard: o.Dashboard = None,
+    work_dir: o.WorkDir = None,
     preview: o.Preview = None,
     debug_dir: o.DebugDir = None,
     profile: o.Profile = False,
@@ -40,6 +47,7 @@ def extract(
 
 def extract_and_print(scenes: list[str], output: Path, arguments: Mapping[str, Any]) -> None:
     began = time.perf_counter()
+    from gpu_roads.engine.delivery import Destination
     from gpu_roads.engine.run import input_files, run
     from gpu_roads.engine.settings import Settings
     from gpu_roads.output.formats import NETWORK_SUFFIXES
@@ -65,14 +73,12 @@ def extract_and_print(scenes: list[str], output: Path, arguments: Mapping[str, A
         outcome = run(
             scenes,
             settings,
-            preview=preview,
+            Destination(output, preview, arguments.get("work_dir")),
             debug_dir=arguments.get("debug_dir"),
             overwrite=overwrite,
             progress=progress,
         )
-        network = outcome.network
-        with timing.timed("write"):
-            network.write(output, overwrite=overwrite)
+    network = outcome.totals
     seconds = time.perf_counter() - began
     if arguments.get("json"):
         print_json(
@@ -80,9 +86,9 @@ def extract_and_print(scenes: list[str], output: Path, arguments: Mapping[str, A
                 "output": str(output),
                 "method": network.method,
                 "device": outcome.device,
-                "roads": len(network),
+                "roads": network.roads,
                 "length_km": round(network.length_km, 3),
-                "junctions": network.junction_count,
+                "junctions": network.junctions,
                 "megapixels": outcome.megapixels,
                 "seconds": round(seconds, 3),
                 "mpx_per_s": round(outcome.megapixels / seconds, 3),
@@ -92,6 +98,6 @@ def extract_and_print(scenes: list[str], output: Path, arguments: Mapping[str, A
     elif not arguments.get("quiet"):
         print_table((name, f"{value:.3f} s") for name, value in stages.items())
         print(
-            f"{output}: {network.length_km:.2f} km of road, {network.junction_count} junctions, "
+            f"{output}: {network.length_km:.2f} km of road, {network.junctions} junctions, "
             f"{seconds:.1f} s, {outcome.megapixels / seconds:.1f} Mpx/s ({network.method} on {outcome.device})"
         )

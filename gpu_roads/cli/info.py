@@ -8,13 +8,15 @@ from gpu_roads.cli.console import print_json, print_table
 
 
 def info(
-    scene: Annotated[str, Argument(metavar="SCENE")],
+    scene: Annotated[list[str], Argument(metavar="SCENE...", help="A raster, a folder, a zip, an item, or its files.")],
     config: o.Config = None,
     assignments: o.Set = None,
     sensor: o.Sensor = None,
     bands: o.Bands = None,
     gsd: o.Gsd = None,
     nodata: o.Nodata = None,
+    mask: o.Mask = None,
+    mask_values: o.MaskValues = None,
     json: o.Json = False,
 ) -> None:
     """Show what is understood of a scene, and what is guessed."""
@@ -24,7 +26,9 @@ def info(
     from gpu_roads.support.crs import parse_crs
 
     settings = Settings.of(*o.configuration(arguments))
-    opened = settings.open(scene)
+    opened, *others = settings.open_all(scene)
+    if others:
+        raise InputError(f"{opened.name} and {others[0].name}: are not one scene; ask for one at a time")
     method, reason = settings.choose_method(opened)
     problem = None
     try:
@@ -55,6 +59,13 @@ def info(
                 "collar_values": opened.fills,
                 "method": None if problem else method,
                 "guesses": opened.guesses,
+                "warnings": opened.warnings,
+                "files": opened.files,
+                "band_sources": opened.band_sources,
+                "radar_bands": opened.radar_bands,
+                "sharpening_band": opened.sharpening_band,
+                "scale_and_offset": opened.scaling,
+                "control_point_residual": opened.georef.residual if opened.georef.gcps else None,
                 "problem": problem,
             }
         )
@@ -79,9 +90,12 @@ def info(
                 f"{opened.band_count} of {opened.dtype}: "
                 + ",".join(f"{role}={number}" for role, number in opened.roles.items()),
             ),
+            *((f"band {number}", source) for number, source in enumerate(opened.band_sources, 1)),
+            *(("values", f"times {scale:g}, plus {offset:g}") for scale, offset in dict.fromkeys(opened.scaling or ())),
             ("sensor", opened.sensor + (f", {opened.radar_scale}" if opened.radar_scale else "")),
             ("no data", "; ".join(invalid) or "none"),
             ("method", f"none: {problem}" if problem else method + (f", as {reason}" if reason else "")),
             *(("guessed", guess) for guess in opened.guesses or ["nothing"]),
+            *(("warning", warning) for warning in opened.warnings),
         ]
     )

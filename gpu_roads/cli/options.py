@@ -21,6 +21,11 @@ Bands = Annotated[str | None, Option(metavar="ROLES", help="Such as red=3,green=
 Gsd = Annotated[float | None, Option(metavar="METRES", help="The pixel size, where the file has none or a wrong one.")]
 Nodata = Annotated[float | None, Option(metavar="VALUE", help="The value that marks no data.")]
 Aoi = Annotated[str | None, Option(metavar="FILE", help="Polygons that limit the result.")]
+Mask = Annotated[str | None, Option(metavar="FILE", help="Ground to leave out: a cloud mask, as a raster or polygons.")]
+MaskValues = Annotated[str | None, Option(metavar="VALUES", help="The values of that raster to leave out, as 3,8,9.")]
+Road = Annotated[
+    str | None, Option(metavar="VALUE", help="The road's class, classes (2,5) or colour ('#6ec1e4') in a mask.")
+]
 Seeds = Annotated[str | None, Option(metavar="FILE", help="Points or short lines on roads, for footprint.")]
 Context = Annotated[
     str | None, Option(metavar="FILE|auto", help="Urban, open and forest regions, for ridge, intermap and tum.")
@@ -29,6 +34,10 @@ Device = Annotated[str | None, Option(metavar="auto|cpu|cuda", help="By default 
 Workers = Annotated[int | None, Option(metavar="N", help="Cores or GPUs to use; by default all.")]
 TileSize = Annotated[int | None, Option(metavar="PIXELS", help="A tile's side; memory follows it.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
+Dashboard = Annotated[int | None, Option(metavar="PORT", help="Serve Dask's dashboard on this local port, as 8787.")]
+WorkDir = Annotated[
+    Path | None, Option(metavar="DIR", help="Where a large scene's finished blocks wait; by default OUTPUT.work.")
+]
 Preview = Annotated[Path | None, Option(metavar="FILE.png", help="Draw the roads over the image.")]
 DebugDir = Annotated[Path | None, Option(metavar="DIR", help="Write each stage as a GeoTIFF.")]
 Profile = Annotated[bool, Option("--profile", help="Report the seconds of each stage and kernel.")]

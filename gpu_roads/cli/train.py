@@ -37,6 +37,7 @@ def train(
     seed: Annotated[
         int, Option(min=0, max=2**32 - 1, metavar="N", help="The same seed and workers give the same model.")
     ] = 0,
+    road: o.Road = None,
     bands: o.Bands = None,
     gsd: o.Gsd = None,
     nodata: o.Nodata = None,
@@ -47,7 +48,7 @@ def train(
     json: o.Json = False,
 ) -> None:
     """Train the learned detector; run it again to resume."""
-    options = o.configuration(locals() | {"model": None})[2]
+    options = o.configuration(locals() | {"model": None, "road": None})[2]
     if len(data) % 2:
         raise InputError(f"{data[-1]}: has no centrelines to go with it; give IMAGES ROADS")
     if share and 2 * len(share) != len(data):
@@ -65,6 +66,7 @@ def train(
             fine_tune=fine_tune,
             start=model,
             size=size,
+            road=road,
             teacher=teacher,
             steps=steps,
             batch_size=batch_size,

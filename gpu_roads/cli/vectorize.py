@@ -8,7 +8,7 @@ from gpu_roads.cli.extract import extract_and_print
 
 
 def vectorize(
-    mask: Annotated[str, Argument(metavar="MASK", help="A raster of 0 and 1, 0 and 255, or probabilities.")],
+    raster: Annotated[str, Argument(metavar="MASK", help="A raster of classes, colours or probabilities.")],
     output: o.Output = Path("roads.gpkg"),
     config: o.Config = None,
     assignments: o.Set = None,
@@ -16,10 +16,15 @@ def vectorize(
     gsd: o.Gsd = None,
     nodata: o.Nodata = None,
     aoi: o.Aoi = None,
+    mask: o.Mask = None,
+    mask_values: o.MaskValues = None,
+    road: o.Road = None,
     device: o.Device = None,
     workers: o.Workers = None,
     tile_size: o.TileSize = None,
     scheduler: o.Scheduler = None,
+    dashboard: o.Dashboard = None,
+    work_dir: o.WorkDir = None,
     preview: o.Preview = None,
     debug_dir: o.DebugDir = None,
     profile: o.Profile = False,
@@ -28,4 +33,4 @@ def vectorize(
     json: o.Json = False,
 ) -> None:
     """Turn a road mask or probability raster into a network."""
-    extract_and_print([mask], output, locals() | {"method": "vectorize"})
+    extract_and_print([raster], output, locals() | {"method": "vectorize"})

@@ -16,13 +16,16 @@ from typing import Any, NamedTuple
 import rasterio
 from rasterio.windows import Window
 
+from gpu_roads.backend import devices
 from gpu_roads.diagnostics.doctor import describe_machine
+from gpu_roads.diagnostics.model_timing import time_model
 from gpu_roads.diagnostics.town import draw_town, write_scene
 from gpu_roads.engine.settings import Settings
-from gpu_roads.engine.workers import choose_device, device_problem
+from gpu_roads.engine.workers import local_device
 from gpu_roads.errors import RunError
 from gpu_roads.methods import METHODS
-from gpu_roads.scene.source import locate, open_dataset, reading
+from gpu_roads.scene.delivery import resolve
+from gpu_roads.scene.source import open_dataset, reading
 
 BENCH_VERSION = 1
 _READ_BYTES = 1 << 29
@@ -63,7 +66,7 @@ def run_command(*arguments: object) -> Run:
 
 def read_seconds(path: str | os.PathLike[str]) -> float:
     """One thread reads all bands with rasterio: at once, or in strips where that would not fit."""
-    name, start = locate(path), time.perf_counter()
+    name, start = resolve(path).path, time.perf_counter()
     with reading(name), rasterio.Env(GDAL_NUM_THREADS="1"), open_dataset(name) as dataset:
         rows = max(512, _READ_BYTES // (dataset.width * dataset.count) // 512 * 512)
         for top in range(0, dataset.height, rows):
@@ -84,7 +87,8 @@ def measure(
         for name in names.split(",")
     ]
     settings = Settings.of(None, None, {"device": device})
-    machine = describe_machine()
+    # The timed commands are other processes, so this one stays off the GPUs.
+    machine = describe_machine() if devices.missing_piece() else devices.in_own_process(describe_machine)
     with tempfile.TemporaryDirectory(prefix="gpu-roads-") as folder:
         path = scene or str(Path(folder, "town.tif"))
         if scene is None:
@@ -93,8 +97,7 @@ def measure(
         opened.require_road_scale()
         unfit = {"vectorize", *(["learned"] if opened.sensor == "sar" else [])}
         names = [one.options.method for one in checked] or [name for name in METHODS if name not in unfit]
-        wanted = settings.options.device
-        device = choose_device(wanted, None if wanted == "cpu" else device_problem("learned" in names))
+        device = local_device(settings.options.device, settings.needs_onnx_runtime_on_gpu, probe_apart=True)
         most = workers or (len(machine["gpus"]) if device == "cuda" else machine["cores"])
         counts = sorted({most, *(2**power for power in range(most.bit_length()))})
         read = spread([read_seconds(path) for _ in range(repeats + 1)][1:])
@@ -144,4 +147,5 @@ def measure(
         "repeats": repeats,
         "read_seconds": read,
         "methods": results,
+        "model": devices.in_own_process(time_model, size, repeats) if device == "cuda" and "learned" in names else None,
     }

@@ -13,7 +13,6 @@ _STAGES = {
     "open": "#cc79a7",
     "fit": "#e69f00",
     "tiles": "#0072b2",
-    "network": "#009e73",
     "write": "#d55e00",
 }
 
@@ -56,6 +55,10 @@ def table(results: dict[str, Any]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows]
     clock = "; kernels and transfers by CUDA events" if results["device"] == "cuda" else ""
+    if model := results.get("model"):
+        for key, way in (("own_kernels_seconds", "our kernels"), ("onnx_runtime_seconds", "ONNX Runtime")):
+            if model[key] is not None:
+                lines.append(f"the model alone, on {way}: {model['megapixels'] / model[key]:.0f} Mpx/s")
     return "\n".join(
         [
             _heading(results),
@@ -63,7 +66,7 @@ def table(results: dict[str, Any]) -> str:
             "",
             *lines,
             "",
-            f"Stages are seconds of one further run. Those with a colon are summed over workers{clock}.",
+            f"Stages are seconds of one further run. `network` and those with a colon are summed over workers{clock}.",
         ]
     )
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_roads.backend import Array, Backend
-from gpu_roads.ops import channels, footprint, kmeans, radar, radon, skeleton, steger, texture
+from gpu_roads.ops import channels, footprint, kmeans, network, radar, radon, skeleton, steger, texture
 
 ROAD_WIDTH = 7
 
@@ -140,16 +140,36 @@ def _footprint(d: Drawing) -> Answer:
 def _morphology(d: Drawing) -> Answer:
     backend = d.backend
     labels, count = backend.label(d.mask == 0)
-    inner, nearest, labels = d.host(backend.erode(d.mask > 0), backend.nearest(d.mask > 0), labels)
-    squares = ((nearest - np.indices(d.shape)) ** 2).sum(axis=0)  # equally near pixels may differ
-    return Answer(
-        (inner, squares, labels > 0), bool(count == 2 and 0 < inner.sum() < d.road.sum() and d.road[*nearest].all())
-    )
+    inner, labels = d.host(backend.erode(d.mask > 0), labels)
+    return Answer((inner, labels > 0), bool(count == 2 and 0 < inner.sum() < d.road.sum()))
+
+
+def _network(d: Drawing) -> Answer:
+    """Two layers whose logits follow the brightness. All sums are of small whole numbers, and so exact."""
+    backend, packing = d.backend, network.Packing(4, 2, -8, 8)
+    rows, cols = (side // 4 * 4 for side in d.shape)
+    road = d.road[:rows, :cols]
+    pixels, valid = backend.upload(road[None].astype(np.uint8)), backend.upload(np.ones((rows, cols), np.uint8))
+    features = backend.xp.empty(packing.shape_for(rows, cols), np.uint16)
+    network.pack_squares(backend, pixels, valid, np.array([[2, -1]] * 3), packing, features)
+    stem, head = np.zeros((32, 3, 8, 8)), np.random.default_rng(0).integers(-2, 3, (32, 32, 3, 3))
+    for channel, (y, x) in enumerate([(2, 2), (2, 4), (4, 2), (4, 4)]):
+        stem[channel, :, y : y + 2, x : x + 2] = 1
+    head[:4] = 0
+    for weights, bias, pad in ((packing.filters_for(stem), 0, 0), (head, -6, 1)):
+        layer = network.Convolution(
+            network.laid_out(weights), np.full(32, bias, np.float32), weights.shape[2], pad=pad, relu=not pad
+        )
+        out = backend.xp.empty(layer.shape_for(*features.shape[:2]), np.uint16)
+        features = network.convolve(backend, features, layer, features if pad else None, out)
+    head, levels = d.host(features, network.road_levels(backend, features, valid))
+    distance = d.distance[:rows, :cols]
+    return Answer((head, levels), bool(levels[distance < 1].min() > 200 and levels[distance > 8].max() < 5))
 
 
 CHECKS: dict[str, Callable[[Drawing], Answer]] = {
     check.__name__[1:]: check
-    for check in (_channels, _kmeans, _texture, _radon, _skeleton, _steger, _radar, _footprint, _morphology)
+    for check in (_channels, _kmeans, _texture, _radon, _skeleton, _steger, _radar, _footprint, _morphology, _network)
 }
 
 

@@ -13,9 +13,15 @@ from gpu_roads.backend import Backend, devices, get_backend, onnx
 from gpu_roads.backend.cpu import SIMD, core_count
 from gpu_roads.diagnostics.checks import CHECKS, Drawing, agree
 from gpu_roads.errors import one_line
+from gpu_roads.methods.base import Tile
 from gpu_roads.methods.learned.model import load_model
+from gpu_roads.methods.learned.running import run_model
+from gpu_roads.scene.grid import Box, Patch
+from gpu_roads.scene.sample import standardising
 from gpu_roads.support.version import __version__
 
+# Half floats move a probability by less than this.
+_MODEL_TOLERANCE = 0.02
 _PACKAGES = (
     "numpy",
     "scipy",
@@ -82,19 +88,23 @@ def _check_kernels(name: str, backend: Backend) -> str | None:
 
 
 def _check_model(backend: Backend) -> str | None:
-    model, cpu, drawing = load_model(None).content, get_backend("cpu"), Drawing(backend, (96, 128))
-    image = (drawing.bands.astype(np.float32) - 85) / 40
-    shapes = [(1, *image.shape[1:])]
-    found = backend.download(backend.network(model)(backend.upload(image), shapes)[0])
+    """The shipped model as `extract` runs it on this device, against ONNX Runtime's floats on the CPU."""
+    model, cpu, drawing = load_model(None), get_backend("cpu"), Drawing(backend, (96, 128))
+    patch = Patch(drawing.bands, np.ones(drawing.shape, np.uint8), Box(0, 0, *drawing.shape[::-1]))
+    mix = standardising(np.full(3, 85.0), np.full(3, 40.0))
+    found, wanted = (
+        one.download(run_model(Tile.of(one, patch), model, mix, int8=one is backend).levels) / 255
+        for one in (backend, cpu)
+    )
     if not found[drawing.distance < 1].mean() > 0.5 > found[drawing.distance > 10].mean():
         return "misses the drawn road"
-    return None if np.allclose(found, cpu.network(model)(image, shapes)[0], atol=0.01) else "differs from the CPU"
+    return None if np.abs(found - wanted).max() <= _MODEL_TOLERANCE else "differs from the CPU"
 
 
-def _verdicts(backend: Backend, *, with_model: bool) -> dict[str, str]:
+def _verdicts(backend: Backend) -> dict[str, str]:
     checks: dict[str, Callable[[Backend], str | None]] = {name: partial(_check_kernels, name) for name in CHECKS}
     verdicts = {}
-    for name, check in (checks | ({"model": _check_model} if with_model else {})).items():
+    for name, check in (checks | {"model": _check_model}).items():
         try:
             with backend.task():
                 verdicts[name] = check(backend) or "ok"
@@ -105,15 +115,15 @@ def _verdicts(backend: Backend, *, with_model: bool) -> dict[str, str]:
 
 def examine() -> dict[str, Any]:
     machine, warnings = describe_machine(), []
-    checks = {"cpu": _verdicts(get_backend("cpu"), with_model=True)}
-    onnx_problem = onnx.cuda_problem() if machine["gpus"] and checks["cpu"]["model"] == "ok" else None
+    checks = {"cpu": _verdicts(get_backend("cpu"))}
     for index in range(len(machine["gpus"])):
         with devices.on_gpu(index):
-            checks[f"cuda:{index}"] = _verdicts(devices.fresh_backend(), with_model=onnx_problem is None)
-    if onnx_problem is not None:
-        warnings.append(f"`learned` cannot use the GPU: {onnx_problem}")
-    elif len(onnx.installed()) > 1:
-        warnings.append(f"onnxruntime and onnxruntime-gpu are both installed, and overwrite each other; {onnx.REPAIR}")
+            checks[f"cuda:{index}"] = _verdicts(devices.fresh_backend())
+    if len(onnx.installed()) > 1:
+        way_out = onnx.repair(for_gpu=True)
+        warnings.append(f"onnxruntime and onnxruntime-gpu are both installed, and overwrite each other; {way_out}")
+    elif machine["gpus"] and "onnxruntime-gpu" in onnx.installed() and (problem := onnx.cuda_problem()):
+        warnings.append(f"large models and your own cannot use the GPU: {problem}")
     problems = [
         f"{name} on {device} {verdict}"
         for device, own in checks.items()

@@ -13,7 +13,7 @@ from gpu_roads.evaluation.inputs import PLAIN_METRES, Source, compare, files_by_
 from gpu_roads.evaluation.pixels import confusion
 from gpu_roads.evaluation.scores import Evaluation, figures, tally
 from gpu_roads.network.roads import Roads
-from gpu_roads.scene.scene import open_scene
+from gpu_roads.scene.scene import Scene, open_scene
 from gpu_roads.scene.source import RASTER_SUFFIXES, is_raster
 from gpu_roads.support.tables import check_output
 from gpu_roads.support.vectors import VECTOR_SUFFIXES
@@ -72,12 +72,13 @@ def _pairs(roads: Any, reference: Any, companions: list[Any]) -> list[list[Any]]
     return [[found.get(name), wanted[name], *(files[name] for files in others)] for name in sorted(wanted)]
 
 
-def _as_lines(source: Any, crs: str | None) -> Any:
-    """Trace `source` if it is a mask."""
+def _traced(source: Any, crs: str | None, road: str | None) -> tuple[Any, Scene | None]:
+    """If `source` is a mask, its network and its scene; else itself."""
     if not is_raster(source):
-        return source
+        return source, None
     gsd = 1.0 if (crs or "").lower() == PLAIN_METRES else None
-    return run([source], Settings.of(None, None, {"method": "vectorize", "device": "cpu", "gsd": gsd})).network
+    outcome = run([source], Settings.of(None, None, {"method": "vectorize", "device": "cpu", "gsd": gsd, "road": road}))
+    return outcome.network, outcome.scenes[0]
 
 
 def judge(
@@ -88,6 +89,7 @@ def judge(
     aoi: File | None,
     crs: str | None,
     seed: int,
+    road: str | None,
     report: File | None,
     image: File | None,
     overwrite: bool,
@@ -101,17 +103,18 @@ def judge(
     sums: Counter[str] = Counter()
     comparisons, scenes = [], []
     for found, wanted, area, backdrop in _pairs(roads, reference, [aoi, image]):
+        (found, found_mask), (wanted, wanted_mask) = _traced(found, crs, None), _traced(wanted, crs, road)
         comparison = compare(
-            _as_lines(found, crs),
-            _as_lines(wanted, crs),
+            found,
+            wanted,
             aoi=area,
             crs=crs,
             attributes=bool(target),
             one_of_many=_is_folder(roads),
         )
         sums.update(tally(comparison, buffer, abs(seed)))
-        if is_raster(found) and is_raster(wanted):
-            sums.update(confusion(found, wanted, comparison))
+        if found_mask is not None and wanted_mask is not None:
+            sums.update(confusion(found_mask, wanted_mask, comparison))
         if target:
             comparisons.append(comparison)
             scenes.append(backdrop and open_scene(backdrop, gsd=1.0 if comparison.frame.crs is None else None))

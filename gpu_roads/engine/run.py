@@ -1,25 +1,32 @@
 """One extraction, from scenes to a network."""
 
+import hashlib
 import logging
 import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import shapely
+
 from gpu_roads.config import PATH_KEYS
-from gpu_roads.engine import assemble, tasks
+from gpu_roads.engine import blocks, tasks
+from gpu_roads.engine.delivery import Destination, Totals, make_network
+from gpu_roads.engine.flow import Recipe
 from gpu_roads.engine.settings import Settings
 from gpu_roads.engine.workers import Workers, start_workers
 from gpu_roads.methods.base import Method
+from gpu_roads.network import forming
+from gpu_roads.network.blocks import Lattice
 from gpu_roads.output.formats import PICTURE_SUFFIXES
 from gpu_roads.output.road_network import RoadNetwork
 from gpu_roads.scene import reader
 from gpu_roads.scene.scene import Scene
 from gpu_roads.support import timing
-from gpu_roads.support.files import check_folder
+from gpu_roads.support.files import check_folder, stamps
 from gpu_roads.support.tables import check_output
 
 File = str | os.PathLike[str]
@@ -30,50 +37,18 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Outcome:
-    network: RoadNetwork
+    totals: Totals
     scenes: list[Scene]
     device: str
 
     @property
+    def network(self) -> RoadNetwork:
+        """The network, of a run that kept it in memory."""
+        return self.totals.network()
+
+    @property
     def megapixels(self) -> float:
         return sum(scene.megapixels for scene in self.scenes)
-
-
-def find_lines(
-    method: Method[Any], workers: Workers, debug_dir: Path | None = None, progress: Progress | None = None
-) -> tuple[Method[Any], tasks.TileResult]:
-    """Fit the method and run it on every tile."""
-    with timing.timed("fit"):
-        fitted = workers.call(partial(tasks.fit, method, workers.device, workers.threads_per_process))
-    if fitted is None:
-        logger.warning("%s: has no valid pixel, so the network is empty", method.scene.name)
-        return method, tasks.TileResult()
-    cores = tasks.plan_tiles(
-        fitted, largest=workers.call(partial(tasks.largest_tile, workers.device)), workers=workers.threads
-    )
-    found: list[tasks.TileResult] = []
-    with ExitStack() as stack, timing.timed("tiles"):
-        stages = None
-        if debug_dir is not None:
-            from gpu_roads.output.stages import stage_files
-
-            stages = stack.enter_context(stage_files(debug_dir, fitted.grid))
-
-        def consume(result: tasks.TileResult) -> None:
-            found.append(replace(result, stages=[]))
-            if stages is not None:
-                for core, images in result.stages:
-                    stages(core, images)
-            if progress is not None:
-                progress(len(found), len(cores))
-
-        task = partial(
-            tasks.detect, fitted, device=workers.device, debug=debug_dir is not None, timed=timing.is_recording()
-        )
-        workers.each(task, cores, consume)
-    for name, seconds in (item for result in found for item in result.seconds.items()):
-        timing.add(name, seconds)
-    return fitted, tasks.TileResult.joined(found)
 
 
 def input_files(sources: Sequence[File], settings: Settings) -> list[object]:
@@ -81,46 +56,100 @@ def input_files(sources: Sequence[File], settings: Settings) -> list[object]:
     return [*sources, *(getattr(settings.options, key) for key in PATH_KEYS)]
 
 
+def plan(fits: Sequence[tasks.Fitted], device: str, *, largest: int, threads: int, debug: bool = False) -> Recipe:
+    """Lay out the tiles and blocks of fitted methods, for `threads` workers and tiles of at most `largest` a side."""
+    methods = [fitted.method for fitted in fits]
+    first, tiles = methods[0], []
+    for number, (method, sample_digest) in enumerate(fits):
+        if sample_digest is None:
+            logger.warning("%s: has no valid pixel, so the network is empty", method.scene.name)
+            continue
+        for core in tasks.plan_tiles(method, largest=largest, workers=threads):
+            box = shapely.box(*(side * method.grid.resolution for side in core))
+            tiles.append(((number, core), blocks.in_frame_of(first.scene, method.scene, box).bounds))
+    margin = max(method.reach_m for method in methods) + forming.JOINING_REACH_M * (len(methods) > 1)
+    lattice = Lattice.over(blocks.whole_area([one.scene for one in methods]).bounds, margin, first.network.block_m)
+    placement = blocks.placement_of(methods)
+    files = [file for one in methods for file in (*one.scene.files, *input_files([], Settings(one.options, {})))]
+    identity = {
+        "run": placement.metadata,
+        "device": device,
+        "files": stamps(str(file) for file in files if file),
+        # A file on a server has no stamp, but a change to it is unlikely to spare all of the sample.
+        "samples": hashlib.sha256(repr([fitted.sample_digest for fitted in fits]).encode()).hexdigest(),
+        "learned": [method.fingerprint() for method in methods],
+    }
+    find = partial(tasks.detect, device=device, debug=debug, timed=timing.is_recording())
+    return Recipe(lattice, methods, tiles, find, blocks.form_block, tasks.notice_of, placement.nothing(), identity)
+
+
+def carry_out(
+    recipe: Recipe, workers: Workers, destination: Destination, debug_dir: Path | None, progress: Progress | None
+) -> Totals:
+    """Make the network of a recipe from `plan`, and draw its preview and its stages where they are wanted."""
+    methods: list[Method[Any]] = recipe.shared
+    with ExitStack() as stack:
+        writers = []
+        if debug_dir is not None:
+            from gpu_roads.output.stages import stage_files
+
+            for number, method in enumerate(methods, 1):
+                folder = debug_dir / (f"scene{number}" if len(methods) > 1 else "")
+                writers.append(stack.enter_context(stage_files(folder, method.grid)))
+
+        def on_tile(notice: tasks.Notice, done: int, total: int) -> None:
+            timing.add_all(notice.seconds)
+            for core, images in notice.stages:
+                writers[notice.scene](core, images)
+            if progress is not None:
+                progress(done, total)
+
+        # The stages need every tile, so a run that draws them cannot go on from an earlier one.
+        totals = make_network(recipe, workers, destination, on_tile, may_resume=debug_dir is None)
+    if destination.preview is not None:
+        from gpu_roads.output.preview import write_preview
+
+        write_preview(totals.network(), methods[0].scene, destination.preview)
+    return totals
+
+
 def run(
     sources: Sequence[File],
     settings: Settings,
+    destination: Destination | None = None,
     *,
     name: str | None = None,
-    preview: File | None = None,
     debug_dir: File | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> Outcome:
-    """`name` stands for a source whose own would mean nothing to the user."""
+    """Extract the network of `sources`. `name` stands for a source whose own would mean nothing to the user."""
+    destination, stages = destination or Destination(), None if debug_dir is None else Path(debug_dir)
     with ExitStack() as stack:
         with timing.timed("open"):
-            scenes = [settings.open(source, name, number, len(sources)) for number, source in enumerate(sources)]
+            scenes = settings.open_all(sources, name)
             for scene in scenes:
                 stack.callback(reader.release, scene)
             inputs = input_files([*sources, *(file for scene in scenes for file in scene.files)], settings)
-            if preview is not None:
-                check_output(preview, overwrite=overwrite, inputs=inputs, suffixes=PICTURE_SUFFIXES)
-            if debug_dir is not None:
-                check_folder(Path(debug_dir))
-            assemble.require_overlap(scenes)
+            if destination.preview is not None:
+                check_output(destination.preview, overwrite=overwrite, inputs=inputs, suffixes=PICTURE_SUFFIXES)
+            if stages is not None:
+                check_folder(stages)
+            blocks.require_overlap(scenes)
             methods = [settings.method_for(scene) for scene in scenes]
             for scene in scenes:
-                for guess in scene.guesses:
-                    logger.info("%s: %s", scene.name, guess)
+                scene.tell()
             workers = stack.enter_context(
-                start_workers(settings.options, needs_onnx=any(m.name == "learned" for m in methods))
+                start_workers(
+                    settings.options,
+                    needs_onnx=lambda: any(method.needs_onnx_runtime_on_gpu() for method in methods),
+                    megapixels=sum(scene.megapixels for scene in scenes),
+                )
             )
-        graphs = []
-        for number, method in enumerate(methods, 1):
-            folder = None if debug_dir is None else Path(debug_dir) / (f"scene{number}" if len(methods) > 1 else "")
-            fitted, found = find_lines(method, workers, folder, progress)
-            reader.release(method.scene)
-            with timing.timed("network"):
-                graphs.append(assemble.form(fitted, found))
-    with timing.timed("network"):
-        network = assemble.assemble(methods, graphs)
-    if preview is not None:
-        from gpu_roads.output.preview import write_preview
-
-        write_preview(network, scenes[0], Path(preview))
-    return Outcome(network, scenes, workers.device)
+        with timing.timed("fit"):
+            fits = [
+                workers.call(partial(tasks.fit, one, workers.device, workers.threads_per_process)) for one in methods
+            ]
+        largest = workers.call(partial(tasks.largest_tile, workers.device))
+        recipe = plan(fits, workers.device, largest=largest, threads=workers.threads, debug=stages is not None)
+        return Outcome(carry_out(recipe, workers, destination, stages, progress), scenes, workers.device)

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,9 @@ from gpu_roads.errors import InputError, redact
 from gpu_roads.methods import METHODS, method_class
 from gpu_roads.methods.base import Method
 from gpu_roads.network.forming import NetworkParams
+from gpu_roads.scene.delivery import Source, together
+from gpu_roads.scene.exclusion import with_exclusion
+from gpu_roads.scene.masks import with_road_coding
 from gpu_roads.scene.overlay import limit_to_aoi
 from gpu_roads.scene.scene import Scene, open_scene
 from gpu_roads.support.config_files import load_config
@@ -68,6 +71,10 @@ class Settings:
                 f"{origin}: there is no method {method}; {hint(method, {'auto', *METHODS} - {'vectorize'})}"
             )
         options = validate(Options, top, origin)
+        if options.road is not None and method != "vectorize":
+            raise InputError(f"--road {options.road}: names a mask's class; use `gpu-roads vectorize`")
+        if options.mask_values is not None and options.mask is None:
+            raise InputError("--mask-values: names the values of a mask; give that raster with --mask")
         for key in _METHOD_FILES:
             if getattr(options, key) is not None and method != "auto" and key not in method_class(method).reads:
                 readers = [name for name in METHODS if key in method_class(name).reads]
@@ -92,7 +99,13 @@ class Settings:
         }
         return Settings(self.options.model_copy(update=paths), self.sections)
 
-    def open(self, source: str | os.PathLike[str], name: str | None = None, number: int = 0, count: int = 1) -> Scene:
+    def open_all(self, sources: Sequence[str | os.PathLike[str]], name: str | None = None) -> list[Scene]:
+        """Open the scenes that are to be fused. Several files may be one of them, unless each has its sensor named."""
+        options = self.options
+        scenes = list(sources) if len(options.sensor) > 1 else together(sources, sharpen=options.sharpen)
+        return [self.open(source, name, number, len(scenes)) for number, source in enumerate(scenes)]
+
+    def open(self, source: Source, name: str | None = None, number: int = 0, count: int = 1) -> Scene:
         """Open the scene `number` of `count` that are fused."""
         options = self.options
         if len(options.sensor) not in (0, 1, count):
@@ -107,6 +120,11 @@ class Settings:
             radar_scale=options.radar_scale,
             imagery=options.method != "vectorize",
         )
+        if options.method == "vectorize":
+            full_scale = self.stated_sections().get("vectorize", {}).get("full_scale")
+            scene = with_road_coding(scene, options.road, full_scale, band_is_named=options.bands is not None)
+        if options.mask is not None:
+            scene = with_exclusion(scene, options.mask, options.mask_values or ())
         return scene if options.aoi is None else limit_to_aoi(scene, options.aoi)
 
     def choose_method(self, scene: Scene) -> tuple[str, str | None]:
@@ -121,6 +139,13 @@ class Settings:
         if scene.sensor == "sar":
             return line_method, "this is a radar scene"
         return "learned", f"this is an optical scene of {scene.gsd:.2g} m"
+
+    def needs_onnx_runtime_on_gpu(self) -> bool:
+        """Whether any scene could get a model that our own kernels cannot run."""
+        from gpu_roads.methods.learned.method import needs_onnx_runtime
+
+        stated = self.sections.get("learned", {})
+        return self.options.method in ("auto", "learned") and needs_onnx_runtime(self.options.model, stated)
 
     def method_for(self, scene: Scene) -> Method[Any]:
         scene.require_road_scale()

@@ -1,13 +1,16 @@
 """What a worker does: fit a method, or run it on one tile. Tasks carry paths, never open files."""
 
 import math
+import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
+import shapely
 from numpy.typing import NDArray
 
 from gpu_roads.backend import Backend, get_backend
+from gpu_roads.backend.base import STREAMS_PER_GPU
 from gpu_roads.errors import RunError
 from gpu_roads.methods.base import Method, Tile
 from gpu_roads.network.lines import Lines
@@ -22,37 +25,54 @@ GPU_BYTES_PER_PIXEL = 160
 _SMALLEST_TILE = 64
 
 
+Stages = list[tuple[Box, dict[str, NDArray[Any]]]]
+
+
+class Notice(NamedTuple):
+    """What the client learns of a tile. `scene` counts the scenes that are fused."""
+
+    scene: int
+    stages: Stages
+    seconds: timing.Seconds
+
+
 @dataclass(frozen=True)
 class TileResult:
-    lines: Lines = field(default_factory=Lines.empty)
-    ground: list[Any] = field(default_factory=list)  # the valid part of each core
-    stages: list[tuple[Box, dict[str, NDArray[Any]]]] = field(default_factory=list)
+    core: Box
+    lines: Lines
+    ground: Any  # the valid part of the core, in working pixels
+    stages: Stages = field(default_factory=list)
+    scene: int = 0
     seconds: timing.Seconds = field(default_factory=dict)
 
-    @classmethod
-    def joined(cls, parts: Sequence["TileResult"]) -> "TileResult":
-        ground, stages = [one for part in parts for one in part.ground], [one for part in parts for one in part.stages]
-        return cls(Lines.joined([part.lines for part in parts]), ground, stages)
+
+def notice_of(tile: TileResult) -> Notice:
+    return Notice(tile.scene, tile.stages, tile.seconds)
 
 
-def fit(method: Method[Any], device: str, threads: int = 1) -> Method[Any] | None:
-    """The fitted method; None where the scene has no valid pixel."""
+class Fitted(NamedTuple):
+    method: Method[Any]
+    sample_digest: int | None  # a checksum of the sample; None where the scene has no valid pixel
+
+
+def fit(method: Method[Any], device: str, threads: int = 1) -> Fitted:
+    """Let the method learn what is scene-wide, from a sample that `threads` threads decode."""
     sample = draw_sample(method.grid, method.options.seed, threads)
     if not sample.patches:
-        return None
+        return Fitted(method, None)
     backend = get_backend(device)
     with backend.task():
         method.fit(sample, backend)
-    return method
+    return Fitted(method, zlib.crc32(sample.pixels.data))
 
 
 def largest_tile(device: str) -> int:
-    """The side that fits this worker: a third of a GPU's free memory for each of its threads."""
+    """The side that fits this worker: a third of a GPU's free memory for each of its streams."""
     if device == "cpu":
         return 2048
-    from gpu_roads.backend.devices import THREADS_PER_GPU, current_gpu
+    from gpu_roads.backend.devices import current_gpu
 
-    pixels = 0.8 * current_gpu().free_bytes / (THREADS_PER_GPU * GPU_BYTES_PER_PIXEL)
+    pixels = 0.8 * current_gpu().free_bytes / (STREAMS_PER_GPU * GPU_BYTES_PER_PIXEL)
     return min(max(int(math.sqrt(pixels)) // 256 * 256 - 256, 256), 4096)
 
 
@@ -66,11 +86,16 @@ def plan_tiles(method: Method[Any], *, largest: int, workers: int) -> list[Box]:
     return method.grid.cells(side)
 
 
-def detect(method: Method[Any], core: Box, device: str, *, debug: bool = False, timed: bool = False) -> TileResult:
-    backend = get_backend(device)
-    with timing.recording(timed) as seconds, backend.task():
-        parts = _detect_in_parts(method, core, backend, debug)
-    return replace(TileResult.joined(parts), seconds=seconds)
+def detect(
+    methods: Sequence[Method[Any]], tile: tuple[int, Box], *, device: str, debug: bool = False, timed: bool = False
+) -> TileResult:
+    """Run a method on a tile, which is the method's number and a core."""
+    scene, core = tile
+    with timing.recording(timed) as seconds:
+        parts = _detect_in_parts(methods[scene], core, get_backend(device), debug)
+    ground = parts[0].ground if len(parts) == 1 else shapely.union_all([part.ground for part in parts])
+    stages = [stage for part in parts for stage in part.stages]
+    return TileResult(core, Lines.joined([part.lines for part in parts]), ground, stages, scene, seconds)
 
 
 def _detect_in_parts(method: Method[Any], core: Box, backend: Backend, debug: bool) -> list[TileResult]:
@@ -101,10 +126,13 @@ def _detect(method: Method[Any], core: Box, backend: Backend, debug: bool) -> Ti
     with timing.timed("tiles:read"):
         patch = reader.read(method.grid, box)
     if not patch.valid.any():
-        return TileResult()
-    with timing.timed("tiles:detect"):
+        return TileResult(core, Lines.empty(), shapely.Polygon())
+    # On a GPU, this waits for a free stream. The threads that wait here are the queue of decoded tiles.
+    with backend.task(), timing.timed("tiles:detect"):
         tile = Tile.of(backend, patch, core, debug=debug)
         lines = method.detect(tile)
-    tile.show("valid", patch.valid)
-    tile.show_lines("lines", lines.xy.reshape(-1, 2, 2) / method.grid.resolution)
-    return TileResult(lines, [valid_part(patch, core)], [(core, tile.stages)] if tile.stages else [])
+        tile.show("valid", patch.valid)
+        tile.show_lines("lines", lines.xy.reshape(-1, 2, 2) / method.grid.resolution)
+        stages = [(core, tile.stages)] if tile.stages else []
+        del tile  # its arrays go back to this stream's pool
+    return TileResult(core, lines, valid_part(patch, core), stages)

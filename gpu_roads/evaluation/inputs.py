@@ -18,7 +18,7 @@ from gpu_roads.scene.ground import valid_area
 from gpu_roads.scene.scene import open_scene
 from gpu_roads.scene.source import is_raster
 from gpu_roads.support.crs import is_geographic, is_on_earth, local_crs, parse_crs, reproject, wrap_longitude
-from gpu_roads.support.vectors import LINES, POLYGONS, Features, read_features, require_degrees
+from gpu_roads.support.vectors import LINES, POLYGONS, Features, are_no_degrees, read_features, require_degrees
 
 Source = str | os.PathLike[str] | Roads
 PLAIN_METRES = "metres"
@@ -71,6 +71,8 @@ def _crs_of(features: Features, assumed: str | None) -> str | None:
     if assumed is not None and assumed.lower() == PLAIN_METRES:
         return None
     crs = features.crs if is_on_earth(features.crs) else assumed
+    if assumed is not None and crs != assumed and are_no_degrees(features, crs):
+        crs = assumed
     if crs is None and len(features.geometries):
         raise InputError(
             f"{features.name}: has no CRS; name it with --crs EPSG:CODE, "

@@ -1,71 +1,48 @@
 """Two masks, pixel by pixel (Zhang 2006, section 3.3)."""
 
-import os
 from collections import Counter
-from contextlib import ExitStack
-from typing import Any
 
 import numpy as np
 import shapely
 from rasterio import Affine
 from rasterio.features import geometry_mask
-from rasterio.vrt import WarpedVRT
-from rasterio.windows import Window
 
 from gpu_roads.errors import InputError
 from gpu_roads.evaluation.inputs import Comparison
-from gpu_roads.scene.source import locate, open_dataset, reading
+from gpu_roads.scene import reader
+from gpu_roads.scene.grid import Box, Grid
+from gpu_roads.scene.scene import Scene
 
-_SIDE = 2048
-
-
-def _windows(dataset: Any) -> list[Window]:
-    rows, cols = dataset.shape
-    return [
-        Window(left, top, min(_SIDE, cols - left), min(_SIDE, rows - top))
-        for top in range(0, rows, _SIDE)
-        for left in range(0, cols, _SIDE)
-    ]
+_HALF = 128
 
 
-def _values(dataset: Any, window: Window) -> Any:
-    """A mask that tags its background as nodata still means it as background."""
-    values = dataset.read(1, window=window, out_dtype="float32")
-    return values if dataset.nodata in (None, 0) else np.where(values == dataset.nodata, np.nan, values)
-
-
-def confusion(roads: str | os.PathLike[str], reference: str | os.PathLike[str], comparison: Comparison) -> Counter[str]:
-    """Counts on the reference's grid. A pixel is road from half of its raster's largest value on."""
+def confusion(found: Scene, wanted: Scene, comparison: Comparison) -> Counter[str]:
+    """Count the pixels of two masks on the grid of `wanted`. A pixel is road from a probability of a half on."""
+    if (found.georef.crs is None or wanted.georef.crs is None) and found.shape != wanted.shape:
+        raise InputError(f"{found.name}: is on another grid than {wanted.name} and a CRS is missing; give both one")
+    theirs, ours = (Grid.near(scene, 0.0, ("pan",)) for scene in (found, wanted))
+    area = comparison.area and shapely.transform(
+        comparison.area,
+        lambda xy: wanted.from_world(comparison.frame.out_of(xy, comparison.reference.crs), comparison.reference.crs),
+    )
     counts: Counter[str] = Counter()
-    with ExitStack() as stack:
-        stack.enter_context(reading(locate(roads)))
-        found, wanted = (stack.enter_context(open_dataset(locate(path))) for path in (roads, reference))
-        halves = [
-            max(float(np.nanmax(_values(one, window), initial=1)) for window in _windows(one)) / 2
-            for one in (found, wanted)
-        ]
-        if (found.crs, found.transform, found.shape) != (wanted.crs, wanted.transform, wanted.shape):
-            if not (found.crs and wanted.crs):
-                raise InputError(
-                    f"{os.fspath(roads)}: is on another grid than {os.fspath(reference)} and a CRS is missing; "
-                    "give both one"
-                )
-            grid = {"crs": wanted.crs, "transform": wanted.transform, "width": wanted.width, "height": wanted.height}
-            found = stack.enter_context(
-                WarpedVRT(found, src_nodata=found.nodata or None, nodata=np.nan, dtype="float32", **grid)
-            )
-        area = comparison.area and shapely.transform(
-            comparison.area, lambda xy: comparison.frame.out_of(xy, comparison.reference.crs)
-        )
-        for window in _windows(wanted):
-            a, b = _values(found, window), _values(wanted, window)
-            valid = np.isfinite(a) & np.isfinite(b)
-            if area is not None:
-                valid &= geometry_mask(
-                    [area], a.shape, wanted.transform @ Affine.translation(window.col_off, window.row_off), invert=True
-                )
-            cells = np.bincount(2 * (a[valid] >= halves[0]) + (b[valid] >= halves[1]), minlength=4)
-            counts.update(dict(zip(("neither", "missed", "false", "both"), cells.tolist(), strict=True)))
+    for box in ours.cells(reader.CHUNK):
+        reference = reader.read(ours, box)
+        centres = np.mgrid[box.top : box.bottom, box.left : box.right][::-1].reshape(2, -1).T + 0.5
+        places = found.from_world(wanted.to_world(centres * ours.resolution), wanted.georef.crs) / theirs.resolution
+        # What lies off the other mask falls on its invalid rim.
+        col, row = np.floor(places).clip(-1, theirs.box[2:]).astype(np.int64).T.reshape(2, *box.shape)
+        other = reader.read(theirs, Box(int(col.min()), int(row.min()), int(col.max()) + 1, int(row.max()) + 1))
+        there = row - row.min(), col - col.min()
+        valid = (reference.valid & other.valid[there]) > 0
+        if area is not None:
+            transform = Affine.scale(ours.resolution) @ Affine.translation(box.left, box.top)
+            valid &= geometry_mask([area], box.shape, transform, invert=True)
+        kinds = 2 * (other.pixels[0][there] >= _HALF) + (reference.pixels[0] >= _HALF)
+        cells = np.bincount(kinds[valid], minlength=4).tolist()
+        counts.update(dict(zip(("neither", "missed", "false", "both"), cells, strict=True)))
+    for scene in (found, wanted):
+        reader.release(scene)
     return counts
 
 

@@ -108,8 +108,21 @@ class Method(ABC, Generic[P]):
     def detect(self, tile: Tile) -> Lines:
         """The lines of the tile's core, in metres of the scene's frame."""
 
+    @property
+    def reach_m(self) -> float:
+        """How far off a line can still change the network at a place. Blocks get a margin of this width."""
+        return self.network.reach_m
+
+    def needs_onnx_runtime_on_gpu(self) -> bool:
+        """Whether our own kernels are not enough to run the method on a GPU."""
+        return False
+
+    def fingerprint(self) -> str | None:
+        """What decides the result beside the scene, the configuration and the files that it names."""
+        return None
+
     def connect(self, graph: Graph) -> Graph:
-        """Join all tiles' lines. Cleaning follows."""
+        """Join the lines of one block and its margin. Cleaning follows."""
         return forming.connect(graph, self.network)
 
     def pixels(self, key: str, metres: float, low: float, high: float) -> float:

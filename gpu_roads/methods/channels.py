@@ -11,7 +11,8 @@ from gpu_roads.errors import InputError
 from gpu_roads.methods.base import Tile
 from gpu_roads.ops.channels import grey_levels
 from gpu_roads.ops.radar import despeckle
-from gpu_roads.scene.bands import RGB, colour_roles
+from gpu_roads.scene.band_names import RGB
+from gpu_roads.scene.bands import colour_roles
 from gpu_roads.scene.grid import Grid
 from gpu_roads.scene.sample import Sample
 from gpu_roads.scene.scene import Scene

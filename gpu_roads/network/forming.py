@@ -1,7 +1,9 @@
 """The steps from loose lines to a clean network, in order. All methods share them."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from pydantic import Field
 
 from gpu_roads.config import Params
@@ -31,9 +33,23 @@ class NetworkParams(Params):
     border_m: float = Field(4.0, ge=0, le=100, description="ends this near the border, plus their width, run on to it")
     smooth_passes: int = Field(2, ge=0, le=50, description="rounds of smoothing")
     simplify_m: float = Field(0.3, ge=0, le=20, description="vertices that change a road by less go")
+    block_m: float | None = Field(
+        None, ge=128, le=1e7, description="the side of the blocks in which the network is formed; by default 4096"
+    )
+
+    @property
+    def reach_m(self) -> float:
+        """How far off a line can still change what these steps make of a place."""
+        linking = max(self.gap_m, self.undershoot_m, self.fuse_m) + 2 * max(self.spur_m, self.stub_m)
+        return max(_LEAST_REACH_M, self.min_network_m + linking)
 
 
+# The steps judge a road by its length and its mean width, for which this much of it is enough.
+_LEAST_REACH_M = 200.0
 _SMOOTH_STEP_M = 12.0
+# Two images of one place are seldom registered better than this.
+_TWIN_M, _TWIN_DEG = 8.0, 30.0
+JOINING_REACH_M = 100.0
 
 
 def connect(graph: Graph, params: NetworkParams) -> Graph:
@@ -81,3 +97,21 @@ def clean(graph: Graph, params: NetworkParams, area: Any) -> Graph:
     if params.border_m:
         graph = outline.reach_border(graph, area, params.border_m)
     return smoothing.simplify(graph, params.simplify_m)
+
+
+def join(graphs: Sequence[Graph], area: Any, *, agree: bool) -> Graph:
+    """One network from several in one frame, with no twins where they overlap. See `remove_twins` for `agree`."""
+    graph = Graph.joined([one.with_marks(source=np.full(len(one.xy), number)) for number, one in enumerate(graphs)])
+    if not len(graph):
+        return graph
+    params = NetworkParams(
+        fuse_m=_TWIN_M,
+        gap_m=20.0,
+        undershoot_m=_TWIN_M,
+        min_network_m=0.0,
+        spur_m=_TWIN_M,
+        stub_m=20.0,
+        smooth_passes=0,
+        border_m=0.0,
+    )
+    return clean(connect(twins.remove_twins(graph, _TWIN_M, _TWIN_DEG, agree=agree), params), params, area)

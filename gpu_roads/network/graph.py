@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,10 @@ from gpu_roads.network.chains import Chains, pair_at_plain_vertices
 from gpu_roads.network.geometry import group_means, groups_of, least_in_group, norm, point_along, ranks_within
 from gpu_roads.network.lines import Flags, Floats, Indices, Lines, Marks, line_numbers, step_starts
 
+# Vertices within this distance are one.
 _WELD_M = 0.01
+# The mark that names the block to which a vertex belongs. Every step passes it on.
+OWNER = "owner"
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +122,10 @@ class Graph:
         if not is_new.all():
             order = order[least_in_group(np.cumsum(is_new), -(self.confidence + 1e-4 * self.width)[order])]
         return replace(self, edges=np.column_stack([low, high])).keep(order[low[order] != high[order]])
+
+    def with_marks(self, *names: str, **new: Any) -> "Graph":
+        """Keep only the named marks, and the owner; then add the `new` ones."""
+        return replace(self, marks={name: self.marks[name] for name in (*names, OWNER) if name in self.marks} | new)
 
     def moved(self, xy: Floats) -> "Graph":
         return replace(self, xy=xy)

@@ -44,6 +44,21 @@ class Lines:
             np.full(len(lines), confidence, np.float32),
         )
 
+    @property
+    def starts(self) -> Floats:
+        """The first vertex (n, 2) of each line."""
+        return self.xy.take(self.offsets[:-1], axis=0)
+
+    def where(self, wanted: Flags) -> "Lines":
+        """Only the `wanted` lines."""
+        if wanted.all():
+            return self
+        counts = np.diff(self.offsets)
+        kept = np.flatnonzero(np.repeat(wanted, counts))
+        marks = {name: values.take(kept, axis=0) for name, values in self.marks.items()}
+        offsets = np.concatenate([[0], np.cumsum(counts[wanted])])
+        return Lines(self.xy.take(kept, axis=0), offsets, self.width[wanted], self.confidence[wanted], marks)
+
     @classmethod
     def empty(cls) -> "Lines":
         return cls.of_segments(np.zeros((0, 2, 2)), np.zeros(0), np.zeros(0))

@@ -1,20 +1,26 @@
-"""The finished network as arrays, with its topology and its place on the map."""
+"""Finished roads as arrays, with their topology and their place on the map."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
 from numpy.typing import NDArray
 
 from gpu_roads.network.chains import pair_at_plain_vertices
+from gpu_roads.network.geometry import ranks_within
 from gpu_roads.network.graph import Graph
-from gpu_roads.network.lines import Floats, Indices, line_numbers, step_starts
+from gpu_roads.network.lines import Floats, Indices, Lines, line_numbers, step_starts
 from gpu_roads.support.crs import is_on_earth, step_lengths
 
 FORMAT_VERSION = 1
+# The arrays with a row for each road, beside its geometry, and those with a row for each node.
+ROAD_FIELDS = ("from_node", "to_node", "length_m", "width_m", "confidence")
+NODE_FIELDS = ("node_xy", "node_degree", "node_kind")
+# A node's kind by its degree. One of degree 2 is an L where it marks a corner, and else closes a ring.
 _KINDS = np.array(["other", "end", "L", "T", "X", "other"], object)
+RING_KIND, END_KIND = _KINDS[:2]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,61 +49,92 @@ class Roads:
 
     @property
     def length_km(self) -> float:
+        """The length of all roads."""
         return float(self.length_m.sum()) / 1000
 
     @property
     def junction_count(self) -> int:
+        """The number of nodes at which three or more roads meet."""
         return int(np.count_nonzero(self.node_degree > 2))
 
     def geometries(self) -> NDArray[Any]:
-        """The roads as shapely LineStrings."""
+        """Return the roads as an array (roads,) of shapely LineStrings."""
         if not len(self):
             return np.empty(0, object)
         return np.asarray(shapely.linestrings(self.xy, indices=line_numbers(self.offsets)))
 
 
-def road_columns(network: Roads) -> dict[str, NDArray[Any]]:
-    columns = {name: getattr(network, name) for name in ("from_node", "to_node", "length_m", "width_m", "confidence")}
-    return {"id": np.arange(len(network)), **columns, "method": np.full(len(network), network.method, object)}
+def joined(parts: Sequence[Roads], kind: type[Any] = Roads) -> Any:
+    """Put parts whose nodes are numbered across all of them end to end, as an instance of `kind`."""
+    values = {field.name: getattr(parts[0], field.name) for field in fields(Roads)}
+    values |= {name: np.concatenate([getattr(p, name) for p in parts]) for name in ("xy", *ROAD_FIELDS, *NODE_FIELDS)}
+    counts = np.concatenate([np.diff(part.offsets) for part in parts])
+    return kind(**values | {"offsets": np.concatenate([[0], np.cumsum(counts)])})
 
 
-def node_columns(network: Roads) -> dict[str, NDArray[Any]]:
-    return {"id": np.arange(len(network.node_xy)), "degree": network.node_degree, "kind": network.node_kind}
-
-
-def finish(
-    graph: Graph,
-    to_world: Callable[[Any], Any],
-    crs: str | None,
-    *,
-    geodesic: bool,
-    method: str,
-    metadata: dict[str, Any],
-) -> Roads:
-    """Build the topology and place it on the map. A vertex with the mark `corner` becomes an L node."""
-    is_corner = graph.marks.get("corner", np.zeros(len(graph.xy))) > 0
-    chains = graph.chained(pair_at_plain_vertices(graph.edges, (graph.degree == 2) & ~is_corner))
-    world = to_world(graph.xy)
-    xy = world[chains.vertices]
-    lengths: Floats = chains.lengths
-    if geodesic and crs is not None and is_on_earth(crs) and len(graph):
-        starts = step_starts(chains.offsets)
-        lengths = np.bincount(chains.of_place[starts], step_lengths(xy, crs)[starts], len(chains))
-    nodes, ends = np.unique(chains.ends, return_inverse=True)
-    degree = graph.degree[nodes]
-    kind = _KINDS[np.where((degree == 2) & ~is_corner[nodes], 0, np.minimum(degree, 5))]
-    return Roads(
-        xy,
-        chains.offsets,
-        ends.reshape(-1, 2)[:, 0],
-        ends.reshape(-1, 2)[:, 1],
-        lengths.astype(np.float64).round(3),
-        chains.mean(graph.width).round(2),
-        chains.mean(graph.confidence).clip(0, 1).round(3),
-        method,
-        world[nodes],
-        degree,
-        kind,
-        crs,
-        {"format_version": FORMAT_VERSION, **metadata},
+def chosen(roads: Roads, numbers: Indices, nodes: slice) -> Roads:
+    """Only these roads and these nodes. The roads keep the numbers of their ends."""
+    counts = np.diff(roads.offsets)[numbers]
+    return replace(
+        roads,
+        xy=roads.xy[np.repeat(roads.offsets[numbers], counts) + ranks_within(counts)],
+        offsets=np.concatenate([[0], np.cumsum(counts)]),
+        **{name: getattr(roads, name)[numbers] for name in ROAD_FIELDS},
+        **{name: getattr(roads, name)[nodes] for name in NODE_FIELDS},
     )
+
+
+def road_columns(roads: Roads, first_id: int = 0) -> dict[str, NDArray[Any]]:
+    """The columns of the layer `roads`, in their order."""
+    columns = {name: getattr(roads, name) for name in ROAD_FIELDS}
+    return {"id": first_id + np.arange(len(roads)), **columns, "method": np.full(len(roads), roads.method, object)}
+
+
+def node_columns(roads: Roads, first_id: int = 0) -> dict[str, NDArray[Any]]:
+    """The columns of the layer `nodes`, in their order."""
+    return {"id": first_id + np.arange(len(roads.node_xy)), "degree": roads.node_degree, "kind": roads.node_kind}
+
+
+class Placement(NamedTuple):
+    """How a graph in the metres of a frame becomes roads on the map."""
+
+    to_world: Callable[[Floats], Floats]
+    crs: str | None
+    geodesic: bool  # whether lengths are measured on the Earth, or in the frame
+    method: str
+    metadata: dict[str, Any]
+
+    def finish(self, graph: Graph) -> Roads:
+        """Build the topology and place it on the map. A vertex with the mark `corner` becomes an L node.
+
+        Nodes come in the order of their vertices.
+        """
+        is_corner = graph.marks.get("corner", np.zeros(len(graph.xy))) > 0
+        chains = graph.chained(pair_at_plain_vertices(graph.edges, (graph.degree == 2) & ~is_corner))
+        world = self.to_world(graph.xy)
+        xy, lengths = world[chains.vertices], chains.lengths
+        if self.geodesic and self.crs is not None and is_on_earth(self.crs) and len(graph):
+            starts = step_starts(chains.offsets)
+            lengths = np.bincount(chains.of_place[starts], step_lengths(xy, self.crs)[starts], len(chains))
+        nodes, ends = np.unique(chains.ends, return_inverse=True)
+        from_node, to_node = ends.reshape(-1, 2).T
+        degree = graph.degree[nodes]
+        return Roads(
+            xy=xy,
+            offsets=chains.offsets,
+            from_node=from_node,
+            to_node=to_node,
+            length_m=lengths.astype(np.float64).round(3),
+            width_m=chains.mean(graph.width).astype(np.float64).round(2),
+            confidence=chains.mean(graph.confidence).astype(np.float64).clip(0, 1).round(3),
+            method=self.method,
+            node_xy=world[nodes],
+            node_degree=degree,
+            node_kind=np.where((degree == 2) & ~is_corner[nodes], RING_KIND, _KINDS[np.minimum(degree, 5)]),
+            crs=self.crs,
+            metadata={"format_version": FORMAT_VERSION, **self.metadata},
+        )
+
+    def nothing(self) -> Roads:
+        """A network with no road."""
+        return self.finish(Graph.of(Lines.empty()))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpu_roads.network.geometry import norm
-from gpu_roads.network.graph import Graph
+from gpu_roads.network.graph import OWNER, Graph
 from gpu_roads.network.lines import Floats
 
 
@@ -34,6 +34,10 @@ def simplify(graph: Graph, tolerance: float) -> Graph:
     kept = chains.corners(tolerance)
     if "corner" in graph.marks:
         kept |= graph.marks["corner"][chains.vertices] > 0
+    if OWNER in graph.marks:  # both blocks must come to the same edge over their seam
+        owner = graph.marks[OWNER][chains.vertices]
+        before_seam = np.flatnonzero(owner[:-1] != owner[1:])
+        kept[before_seam] = kept[before_seam + 1] = True
     # Rings, and two branches between the same nodes, need vertices of their own to stay apart.
     pair = np.minimum(*chains.ends.T) * len(graph.xy) + np.maximum(*chains.ends.T)
     _, index, count = np.unique(pair, return_inverse=True, return_counts=True)

@@ -1,32 +1,68 @@
 """Writing a network in the format that a suffix names."""
 
 import json
+import math
 import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
 import shapely
 
-from gpu_roads.network.roads import Roads, node_columns, road_columns
+from gpu_roads.network.roads import Roads, joined, node_columns, road_columns
+from gpu_roads.support import timing
 from gpu_roads.support.files import staged
-from gpu_roads.support.tables import METADATA_KEY, TABLE_SUFFIXES, Layer, check_output, write_layers
+from gpu_roads.support.tables import METADATA_KEY, TABLE_SUFFIXES, Layer, check_output, table_writer
 
 NETWORK_SUFFIXES = (*TABLE_SUFFIXES, ".graphml")
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg")
+# Appending opens the file anew, so parts are gathered up to this many roads.
+_ROADS_AT_ONCE = 100_000
 
 
 def write_network(network: Roads, path: str | os.PathLike[str], *, overwrite: bool) -> None:
-    target = check_output(
-        path, overwrite=overwrite, inputs=network.metadata.get("scenes", ()), suffixes=NETWORK_SUFFIXES
-    )
-    if target.suffix.lower() == ".graphml":
-        with staged(target) as file:
-            _write_graphml(network, file)
+    scenes = network.metadata.get("scenes", ())
+    target = check_output(path, overwrite=overwrite, inputs=scenes, suffixes=NETWORK_SUFFIXES)
+    with network_writer(target, network) as write:
+        write(network)
+
+
+@contextmanager
+def network_writer(target: Path, like: Roads) -> Iterator[Callable[[Roads], None]]:
+    """Yield a function that takes the parts of a network in their order. They have the CRS and record of `like`."""
+    waiting: list[Roads] = []
+    if target.suffix.lower() == ".graphml":  # it lists all nodes first
+        yield waiting.append
+        with timing.timed("write"), staged(target) as file:
+            _write_graphml(joined(waiting), file)
         return
-    roads = Layer("roads", "LineString", network.geometries(), road_columns(network))
-    nodes = Layer("nodes", "Point", np.asarray(shapely.points(network.node_xy)), node_columns(network))
-    write_layers(target, [roads, nodes], network.crs, network.metadata)
+    # A FlatGeobuf sorts all its roads for its index.
+    most_waiting = math.inf if target.suffix.lower() == ".fgb" else _ROADS_AT_ONCE
+    road_count = node_count = waiting_count = 0
+    with table_writer(target, like.crs, like.metadata) as append:
+
+        def flush() -> None:
+            nonlocal road_count, node_count, waiting_count
+            part = joined(waiting)
+            roads = Layer("roads", "LineString", part.geometries(), road_columns(part, road_count))
+            nodes = Layer("nodes", "Point", np.asarray(shapely.points(part.node_xy)), node_columns(part, node_count))
+            append([roads, nodes])
+            road_count, node_count, waiting_count = road_count + len(part), node_count + len(part.node_xy), 0
+            waiting.clear()
+
+        def write(part: Roads) -> None:
+            nonlocal waiting_count
+            if waiting_count >= most_waiting:
+                with timing.timed("write"):
+                    flush()
+            waiting.append(part)
+            waiting_count += len(part)
+
+        yield write
+        with timing.timed("write"):
+            flush()
 
 
 def _write_graphml(network: Roads, file: Path) -> None:

@@ -14,10 +14,6 @@ from gpu_roads.output.formats import write_network
 class RoadNetwork(Roads):
     """A routable road network. `Roads` describes its arrays."""
 
-    @classmethod
-    def of(cls, roads: Roads) -> "RoadNetwork":
-        return cls(**vars(roads))
-
     def __repr__(self) -> str:
         return f"<RoadNetwork: {len(self)} roads, {self.length_km:.2f} km, {self.junction_count} junctions>"
 

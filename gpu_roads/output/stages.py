@@ -41,7 +41,7 @@ def stage_files(folder: Path, grid: Grid) -> Iterator[Callable[[Box, dict[str, N
         def write(core: Box, images: dict[str, NDArray[Any]]) -> None:
             for name, image in images.items():
                 if name not in datasets:
-                    target = check_target(folder / f"{name}.tif", overwrite=True, inputs=[grid.scene.path])
+                    target = check_target(folder / f"{name}.tif", overwrite=True, inputs=grid.scene.files)
                     size = {"width": grid.box.right, "height": grid.box.bottom, "count": 1, "dtype": image.dtype}
                     file = stack.enter_context(staged(target))
                     datasets[name] = rasterio.open(file, "w", **size, **_LAYOUT, **_placement(grid))

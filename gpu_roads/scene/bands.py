@@ -1,27 +1,22 @@
 """Which band shows what: from the user, else from metadata, else a stated guess."""
 
-import re
+import os
 from collections.abc import Mapping
 
 import numpy as np
 from rasterio.io import DatasetReader
 
 from gpu_roads.errors import InputError
+from gpu_roads.scene.band_names import (
+    RGB,
+    ROLES,
+    WORLDVIEW,
+    role_named,
+    roles_by_number,
+    roles_by_wavelength,
+    wavelength_of,
+)
 from gpu_roads.scene.probe import Probe
-
-WORLDVIEW = ("coastal", "blue", "green", "yellow", "red", "rededge", "nir", "nir2")
-ROLES = ("pan", *WORLDVIEW)
-RGB = ("red", "green", "blue")
-_SPELLINGS = {
-    "r": "red", "g": "green", "b": "blue", "n": "nir", "nir1": "nir", "nearinfrared": "nir", "nearir": "nir",
-    "nearir1": "nir", "nearir2": "nir2", "coastalblue": "coastal", "panchromatic": "pan", "gray": "pan", "grey": "pan",
-}  # fmt: skip
-
-
-def _role(name: str | None) -> str | None:
-    plain = re.sub(r"[^a-z0-9]", "", (name or "").lower())
-    plain = _SPELLINGS.get(plain, plain)
-    return plain if plain in ROLES else None
 
 
 def parse_roles(text: str | Mapping[str, int]) -> dict[str, int]:
@@ -32,7 +27,7 @@ def parse_roles(text: str | Mapping[str, int]) -> dict[str, int]:
         pairs = [(name, str(number)) for name, number in text.items()]
     roles: dict[str, int] = {}
     for name, number in pairs:
-        role = _role(name)
+        role = role_named(name)
         if role is None or role in roles or not number.strip().isdecimal() or int(number) < 1:
             raise InputError(
                 f"bands: cannot use '{name}={number}'; give each role once, as in red=3,green=2,blue=1 "
@@ -55,14 +50,21 @@ def alpha_is_imagery(dataset: DatasetReader, probe: Probe) -> bool:
 
 def find_roles(dataset: DatasetReader, *, alpha_is_nir: bool) -> tuple[dict[str, int], str | None]:
     """Return band numbers by role, and the reason if they are a guess."""
-    described = {role: n for n, text in enumerate(dataset.descriptions, 1) if (role := _role(text))}
+    described = {role: n for n, text in enumerate(dataset.descriptions, 1) if (role := role_named(text))}
     if set(RGB) <= set(described) or len(described) == dataset.count:
         return described, None
+    own_tags = [dataset.tags(n) | dataset.tags(n, "IMAGERY") for n in dataset.indexes]
+    by_wavelength = roles_by_wavelength(list(map(wavelength_of, dataset.descriptions, own_tags)))
+    if set(RGB) <= set(by_wavelength):
+        return by_wavelength, None
+    evidence = " ".join([*map(os.path.basename, dataset.files[:1]), *dataset.tags().values()])
+    if (numbered := roles_by_number(dataset.descriptions, evidence)) and len(numbered[0]) >= 3:
+        return numbered
     tags = [colour.name for colour in dataset.colorinterp]
     if tags[0] == "palette":
         return dict(zip(RGB, (1, 2, 3), strict=True)), None
     count = dataset.count - (tags[-1] == "alpha" and not alpha_is_nir and dataset.count > 1)
-    tagged = {role: n for n, tag in enumerate(tags[:count], 1) if tag != "gray" and (role := _role(tag))}
+    tagged = {role: n for n, tag in enumerate(tags[:count], 1) if tag != "gray" and (role := role_named(tag))}
     # Writers tag the first three bands R,G,B by habit, which no 8-band sensor delivers.
     if count == 8 and (not tagged or tagged == dict(zip(RGB, (1, 2, 3), strict=True))):
         return {role: n for n, role in enumerate(WORLDVIEW, 1)}, "8 bands are taken in WorldView order"

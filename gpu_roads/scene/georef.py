@@ -1,6 +1,6 @@
 """Where a raster's pixels lie on the Earth: by affine transform, control points or RPCs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,11 @@ from rasterio.rpc import RPC
 from rasterio.transform import GCPTransformer, RPCTransformer
 
 from gpu_roads.support.crs import WGS84, Points, is_geographic, local_crs, reproject, wrap_longitude
+
+# A polynomial that misses the control points by less than this many pixels is kept.
+_GOOD_FIT = 0.5
+# A spline's set-up grows with the cube of its points.
+_FEWEST_SPLINE_POINTS, _MOST_SPLINE_POINTS = 12, 1000
 
 
 def apply_affine(matrix: Points, xy: Points) -> Points:
@@ -30,11 +35,13 @@ class Georef:
     matrix: Points
     gcps: tuple[tuple[float, float, float, float], ...] = ()
     rpcs: dict[str, Any] | None = None
+    is_spline: bool = False  # whether the control points are joined by a thin-plate spline, or by a polynomial
+    residual: float = 0.0  # of that fit, in pixels
 
     def _transformer(self) -> tuple[Any, float]:
         if self.rpcs is not None:
             return RPCTransformer(RPC(**self.rpcs), RPC_PIXEL_ERROR_THRESHOLD=0.001), self.rpcs["height_off"]
-        return GCPTransformer([GroundControlPoint(*point) for point in self.gcps]), 0.0
+        return GCPTransformer([GroundControlPoint(*point) for point in self.gcps], tps=self.is_spline), 0.0
 
     def to_world(self, pixels: Points) -> Points:
         if self.kind in ("transform", "none") or not len(pixels):
@@ -63,6 +70,32 @@ class Georef:
         return (world[1:] - world[0]).T / 8
 
 
+def _misses(georef: Georef, points: Points) -> float:
+    """The root mean square, in pixels, by which a georeference misses control points (row, column, x, y)."""
+    pixels = georef.to_pixels(points[:, 2:], near=points[0, 1::-1])
+    return float(np.sqrt(np.mean(np.sum((pixels - points[:, 1::-1]) ** 2, axis=1))))
+
+
+def _fitted(crs: str, points: Points) -> tuple[Georef, str]:
+    """Fit a polynomial; or, where that misses many control points, a thin-plate spline if that does better."""
+
+    def through(some: Points, *, is_spline: bool) -> Georef:
+        some = some[:: -(-len(some) // _MOST_SPLINE_POINTS)] if is_spline else some
+        return Georef("gcps", crs, np.eye(2, 3), tuple(map(tuple, some.tolist())), is_spline=is_spline)
+
+    georef, how = through(points, is_spline=False), "a polynomial"
+    residual = _misses(georef, points)
+    if residual > _GOOD_FIT and len(points) >= _FEWEST_SPLINE_POINTS:
+        # A spline passes through its own points, so it is judged by some that it has not seen.
+        is_inner = ((points[:, :2] > points[:, :2].min(axis=0)) & (points[:, :2] < points[:, :2].max(axis=0))).all(
+            axis=1
+        )
+        unseen = (np.flatnonzero(is_inner) if is_inner.any() else np.arange(len(points)))[::7]
+        if (own := _misses(through(np.delete(points, unseen, axis=0), is_spline=True), points[unseen])) < residual:
+            georef, how, residual = through(points, is_spline=True), "a thin-plate spline", own
+    return replace(georef, residual=residual), f"{how} fits its {len(points)} control points to {residual:.2f} pixels"
+
+
 def read_georef(dataset: DatasetReader) -> tuple[Georef, str | None]:
     """Return the georeference, and the reason if part of it is a guess."""
     matrix = np.array(dataset.transform[:6], np.float64).reshape(2, 3)
@@ -79,7 +112,7 @@ def read_georef(dataset: DatasetReader) -> tuple[Georef, str | None]:
         points = np.array([(point.row, point.col, point.x, point.y) for point in gcps])
         if is_geographic(crs):
             points[:, 2:] = wrap_longitude(points[:, 2:], points[0, 2])
-        return Georef("gcps", crs, identity, gcps=tuple(map(tuple, points.tolist()))), None
+        return _fitted(crs, np.unique(points, axis=0))
     if dataset.rpcs:
         guess = "RPCs are applied at their mean height, with no terrain model"
         return Georef("rpcs", WGS84, identity, rpcs=dataset.rpcs.to_dict()), guess

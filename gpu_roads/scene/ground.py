@@ -34,15 +34,20 @@ def valid_part(patch: Patch, core: Box) -> Any:
     return shapely.buffer(shapely.intersection(shapely.multipolygons(parts), whole), 0)
 
 
-def joined_ground(parts: Sequence[Any], grid: Grid) -> Any:
-    if shapely.area(parts).sum() == grid.box.right * grid.box.bottom:
-        return grid.scene.footprint()
+def joined_ground(parts: Sequence[Any], cores: Sequence[Box], grid: Grid) -> Any:
+    """The valid parts of some cores as one area in the frame. If they are whole and fill a box, it is exact."""
+    left, top, right, bottom = shapely.total_bounds(shapely.box(*np.transpose(cores))) if cores else np.zeros(4)
+    if cores and shapely.area(parts).sum() == (right - left) * (bottom - top):
+        # The grid leaves out the scene's last fraction of a pixel.
+        right, bottom = right + (right == grid.box.right), bottom + (bottom == grid.box.bottom)
+        box = shapely.box(*np.array([left, top, right, bottom]) * grid.resolution)
+        return shapely.intersection(grid.scene.footprint(), box)
     return shapely.transform(shapely.simplify(shapely.union_all(parts), _STEP), lambda xy: xy * grid.resolution)
 
 
 def valid_area(scene: Scene) -> Any:
     grid = Grid.near(scene, max(1.0, max(scene.extent_m) / 20_000), colour_roles(scene.roles))
-    margin = _STEP * _HOLE
-    parts = [valid_part(reader.read(grid, cell.grown(margin)), cell) for cell in grid.cells(reader.CHUNK)]
+    margin, cells = _STEP * _HOLE, grid.cells(reader.CHUNK)
+    parts = [valid_part(reader.read(grid, cell.grown(margin)), cell) for cell in cells]
     reader.release(scene)
-    return joined_ground(parts, grid)
+    return joined_ground(parts, cells, grid)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gpu_roads.scene.fill import all_in_square
 from gpu_roads.scene.grid import Patch
 
 _BLOCK = 16
@@ -20,6 +21,8 @@ _USUAL = (10, 90)
 # A block glares if its mean lies this many times further above the ground's median than the dark ground lies below.
 # On the labelled scenes, that takes only the largest white roofs.
 _GLARE_SPREADS, _DARK = 5.0, 5
+# Cover is three blocks wide, which a road is not, unless it glares by this many.
+_BLINDING_SPREADS = 15.0
 # Cover with a smaller share of the blocks hardly moves the statistics.
 _LEAST_COVER = 0.05
 # With fewer blocks of ground than this, the cover is all that there is to go by.
@@ -52,6 +55,7 @@ def _blocks_of(patch: Patch) -> _Blocks:
 
 
 def _is_cover(level: NDArray[Any], roughness: NDArray[Any], pixels: NDArray[Any]) -> NDArray[np.bool_]:
+    """Which blocks look like cover, and which of them are blinding: (2, blocks)."""
     glares = np.zeros(len(level), bool)
     # Grain grows with brightness, and the ripples of a glint must not make the ground look smooth beside them.
     texture = roughness / np.sqrt(np.abs(level) + np.abs(level).mean() / 4 + 1e-30)
@@ -62,7 +66,12 @@ def _is_cover(level: NDArray[Any], roughness: NDArray[Any], pixels: NDArray[Any]
         spread = max(middle - dark, np.median(roughness[is_rough & ~glares]))
         glares = level > middle + _GLARE_SPREADS * spread
     margin = 0.05 * (high - low)
-    return np.asarray(glares | (~is_rough & ((level < low - margin) | (level > high + margin))))
+    is_unusual = (level < low - margin) | (level > high + margin)
+    return np.stack([glares | (~is_rough & is_unusual), level > middle + _BLINDING_SPREADS * spread])
+
+
+def _grown(blocks: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    return ~all_in_square(~np.pad(blocks, 1), 3)
 
 
 def ordinary_ground(patches: Sequence[Patch]) -> list[NDArray[np.bool_]]:
@@ -77,14 +86,14 @@ def ordinary_ground(patches: Sequence[Patch]) -> list[NDArray[np.bool_]]:
         np.concatenate([part.roughness for part in blocks]),
         np.concatenate([part.pixels for part in blocks]),
     )
-    if is_cover.mean() < _LEAST_COVER:
+    if is_cover[0].mean() < _LEAST_COVER:
         return valid
     masks = []
-    for known, part, covered in zip(valid, blocks, np.split(is_cover, np.cumsum(counts)[:-1]), strict=True):
-        # A frame of one block makes room for the fringe, and for the pixels beyond the last whole block.
-        cover = np.zeros(np.add(part.whole.shape, 3), bool)
-        cover[1:-2, 1:-2][part.whole] = covered
-        cover = cover[:-2] | cover[1:-1] | cover[2:]
-        cover = cover[:, :-2] | cover[:, 1:-1] | cover[:, 2:]
+    for known, part, covered in zip(valid, blocks, np.split(is_cover, np.cumsum(counts)[:-1], axis=1), strict=True):
+        looks_so, is_blinding = np.zeros((2, *part.whole.shape), bool)
+        looks_so[part.whole], is_blinding[part.whole] = covered
+        is_wide = all_in_square(np.pad(looks_so, 1), 3)
+        # The fringe goes too. One more row and column hold the pixels beyond the last whole block.
+        cover = _grown(np.pad(_grown(is_wide) | is_blinding, (0, 1)))
         masks.append(known & ~cover.repeat(_BLOCK, 0).repeat(_BLOCK, 1)[: known.shape[0], : known.shape[1]])
     return masks if sum(map(np.count_nonzero, masks)) >= _LEAST_BLOCKS * _BLOCK**2 else valid

@@ -39,3 +39,12 @@ class Probe:
         """The finite samples of a band (from 1) that are not tagged as nodata."""
         values = np.concatenate([window[band - 1].ravel() for window in self.windows])
         return values[np.isfinite(values) & (values != self._dataset.nodata)]
+
+    def roughness(self, band: int) -> float:
+        """How much next pixels differ, as a share of how much all do. It is near 1 for noise, and 0 for a plane."""
+        steps = np.concatenate(
+            [np.diff(np.abs(window[band - 1]).astype(np.float64)).ravel() for window in self.windows]
+        )
+        values, steps = np.abs(self.values(band)), np.abs(steps[np.isfinite(steps)])
+        spread = np.median(np.abs(values - np.median(values))) if len(values) else 0
+        return float(np.percentile(steps, 75) / spread) if spread and len(steps) else 0.0

@@ -1,6 +1,7 @@
 """Recognising radar scenes, and turning their samples into power."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,33 +11,65 @@ from rasterio.io import DatasetReader
 from gpu_roads.scene.probe import Probe
 
 _RADAR_WORDS = re.compile(
-    r"\b(sar|sentinel-1[a-d]?|terrasar|tandem-x|radarsat|capella|iceye|umbra|palsar|cosmo-skymed|polari[sz]ations?"
-    r"|sigma0|gamma0|beta0)\b"
+    r"\b(sentinel-1[a-d]?|terrasar|tandem-x|radarsat|capella|iceye|umbra|palsar|cosmo-skymed|polari[sz]ations?"
+    r"|sigma0|gamma0|beta0|(?<!kong )(?<!kong, )(?<!maca[ou] )(?<!maca[ou], )(?<!hk )sar)\b"
 )
 _POLARISATION = re.compile(r"(^|[^a-z])(hh|hv|vh|vv)($|[^a-z])")
+_NO_ECHO = re.compile(
+    r"angle|incidence|(^|[^a-z])(inc|lia|dem|dsm)($|[^a-z])|mask|elevation|height|layover|shadow|area|noise"
+)
+# Speckle makes next pixels differ by a good part of what far ones do. In angles, heights and masks they hardly differ.
+_SMOOTH = 0.15
 
 
-def _metadata(dataset: DatasetReader) -> str:
-    texts = [*(f"{key} {value}" for key, value in dataset.tags().items()), *dataset.descriptions, *dataset.units]
+def _metadata(dataset: DatasetReader, bands: Sequence[int]) -> str:
+    texts = [f"{key} {value}" for key, value in dataset.tags().items()]
+    texts += [column[band - 1] for column in (dataset.descriptions, dataset.units) for band in bands]
     return " ".join(filter(None, texts)).lower().replace("_", " ")
 
 
-def is_radar(dataset: DatasetReader) -> bool:
-    named = any(_POLARISATION.search((text or "").lower()) for text in dataset.descriptions)
-    return dataset.dtypes[0].startswith("complex") or named or bool(_RADAR_WORDS.search(_metadata(dataset)))
+def _polarisations(dataset: DatasetReader) -> list[int]:
+    texts = [(text or "").lower() for text in dataset.descriptions]
+    return [n for n, text in enumerate(texts, 1) if _POLARISATION.search(text) and not _NO_ECHO.search(text)]
 
 
-def find_scale(dataset: DatasetReader, probe: Probe) -> tuple[str, str | None]:
+def is_radar(dataset: DatasetReader) -> tuple[bool, str | None]:
+    """Whether the scene is a radar's, and the reason if that is a guess."""
+    if dataset.dtypes[0].startswith("complex") or _polarisations(dataset):
+        return True, None
+    if (word := _RADAR_WORDS.search(_metadata(dataset, dataset.indexes))) is None:
+        return False, None
+    # A word in a tag may be a place's or a firm's name.
+    if dataset.count >= 3 and (dataset.colorinterp[0].name == "red" or word[0] == "sar"):
+        return False, f"it is taken as a photograph, although a tag says '{word[0]}' (--sensor overrides that)"
+    return True, f"it is taken as radar, for a tag says '{word[0]}' (--sensor overrides that)"
+
+
+def echo_bands(dataset: DatasetReader, probe: Probe) -> tuple[tuple[int, ...], str | None]:
+    """The bands that hold backscatter, and which others were left out."""
+    bands = [n for n in dataset.indexes if dataset.colorinterp[n - 1].name != "alpha"]
+    echoes = _polarisations(dataset)
+    if not echoes:
+        echoes = [n for n in bands if not _NO_ECHO.search((dataset.descriptions[n - 1] or "").lower())][:4] or bands[:1]
+        if len(echoes) > 1:
+            echoes = [n for n in echoes if n > 8 or probe.roughness(n) > _SMOOTH] or echoes
+    others = [f"{n} ({dataset.descriptions[n - 1] or 'smooth'})" for n in bands if n not in echoes]
+    told = f"left out, as no backscatter: band {', '.join(others)} (--bands overrides that)"
+    return tuple(echoes), told if others else None
+
+
+def find_scale(dataset: DatasetReader, probe: Probe, bands: Sequence[int]) -> tuple[str, str | None]:
     """Return complex, amplitude, power or db, and the reason if that is a guess."""
     if dataset.dtypes[0].startswith("complex"):
         return "complex", None
-    words = set(re.findall(r"[a-z]+", _metadata(dataset)))
+    words = set(re.findall(r"[a-z]+", _metadata(dataset, bands)))
     for scale, names in (("db", {"db", "decibel", "decibels"}), ("power", {"power", "intensity"}),
                          ("amplitude", {"amplitude"})):  # fmt: skip
         if words & names:
             return scale, None
-    values = probe.values(1)
-    values = values[values != 0]
+    values, gain, offset = probe.values(min(bands[0], 8)), dataset.scales[bands[0] - 1], dataset.offsets[bands[0] - 1]
+    values = values[(values != 0) & (values != -9999)]
+    values = values if (gain, offset) == (1, 0) else values * gain + offset
     scale = "amplitude"
     if len(values):
         low, middle, high = np.percentile(values, (2, 50, 98))

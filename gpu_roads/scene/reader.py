@@ -16,9 +16,9 @@ from rasterio.io import DatasetReader
 
 from gpu_roads.scene.fill import FRINGE, fill_side, remove_collar
 from gpu_roads.scene.grid import Box, Grid, Patch
-from gpu_roads.scene.resample import decode, equals_in_all_bands, sample_type
+from gpu_roads.scene.resample import decode, sample_type
 from gpu_roads.scene.scene import Scene
-from gpu_roads.scene.source import open_dataset, reading
+from gpu_roads.scene.source import open_scene_file, reading
 
 CHUNK = 512
 _CACHE_BYTES = 160 << 20
@@ -54,8 +54,8 @@ def _dataset_for(grid: Grid, box: Box) -> Iterator[DatasetReader]:
         handle = next((handle for handle in reversed(_idle) if handle.token == scene.token), None)
         if handle is not None:
             _idle.remove(handle)
-    with reading(scene.path):
-        handle = handle or _Handle(scene.token, open_dataset(scene.path))
+    with reading(scene.path, scene.name):
+        handle = handle or _Handle(scene.token, open_scene_file(scene))
         try:
             yield handle.dataset
         except BaseException:
@@ -84,10 +84,7 @@ def _chunk(grid: Grid, box: Box) -> _Chunk:
     with chunk.lock:
         if chunk.patch is None:
             with _dataset_for(grid, box) as dataset:
-                patch = decode(dataset, grid, box)
-            for value in grid.scene.fills:
-                if (equal := equals_in_all_bands(patch.pixels, value)).any():
-                    chunk.filled = equal if chunk.filled is None else chunk.filled | equal
+                patch, chunk.filled = decode(dataset, grid, box)
             chunk.patch, chunk.size = patch, patch.pixels.nbytes + 2 * patch.valid.nbytes
             with _lock:
                 total = sum(other.size for other in _chunks.values())

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from gpu_roads.scene.grid import Box, Grid, Patch
 from gpu_roads.scene.ordinary import ordinary_ground
 from gpu_roads.scene.reader import CHUNK, read
+from gpu_roads.scene.survey import spread_order
 
 _PATCHES = 16
 _MAX_PIXELS = 1 << 16
@@ -71,9 +72,7 @@ def standardising(mean: NDArray[Any], deviation: NDArray[Any]) -> NDArray[Any]:
 def draw_sample(grid: Grid, seed: int, threads: int = 1) -> Sample:
     """All of a small scene; else patches at seeded places. No patches means no valid pixel."""
     cells = grid.cells(CHUNK)
-    # The golden ratio spreads the picks evenly over the scene, however many are needed.
-    phase = np.random.default_rng(seed).random()
-    order = np.argsort((np.arange(len(cells)) * 0.6180339887498949 + phase) % 1, kind="stable")
+    order = spread_order(len(cells), np.random.default_rng(seed).random())
 
     def pick(index: int) -> Patch:
         cell = cells[index]

@@ -1,27 +1,35 @@
 """What is known about a raster, as a small value that tasks can carry."""
 
+import logging
 import math
-import os
 import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
 from rasterio.enums import MaskFlags
+from rasterio.io import DatasetReader
 
-from gpu_roads.errors import InputError, redact
+from gpu_roads.errors import InputError
 from gpu_roads.scene import radar
 from gpu_roads.scene.bands import alpha_is_imagery, find_roles, parse_roles
+from gpu_roads.scene.coding import RoadCoding
+from gpu_roads.scene.delivery import Delivery, Source, resolve
 from gpu_roads.scene.fill import fill_values
 from gpu_roads.scene.georef import Georef, apply_affine, invert_affine, read_georef
+from gpu_roads.scene.overviews import has_picked_overviews
 from gpu_roads.scene.probe import Probe
-from gpu_roads.scene.source import is_remote, locate, mosaic_coverage, open_dataset, reading
+from gpu_roads.scene.source import is_remote, mosaic_coverage, open_dataset, reading
+from gpu_roads.scene.survey import Scaling
 from gpu_roads.support.crs import Points, is_on_earth, reproject
 
 COARSEST_PIXEL_M = 12.0
 FINEST_PIXEL_M = 0.005
+# Only finer files are ever averaged, and so read from their overviews.
+_AVERAGED_BELOW_M = 2.0
+_LARGEST_RESIDUAL = 2.0  # pixels
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +56,13 @@ class Scene:
     radar_bands: tuple[int, ...]
     coverage: Any  # shapely geometry in the frame that holds all data, or None
     guesses: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
+    band_sources: tuple[str, ...] = ()  # each band's file, where there are several
+    scaling: Scaling = None
+    sharpening_band: int | None = None
+    skips_overviews: bool = False
+    coding: RoadCoding | None = None  # of a mask
+    exclusion: Any = None  # what `--mask` leaves out
     aoi: Any = None  # shapely geometry in the frame, or None
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
@@ -82,6 +97,12 @@ class Scene:
         """The raster's outline in the frame."""
         outline = shapely.box(0, 0, self.shape[1], self.shape[0])
         return shapely.transform(outline, lambda pixels: apply_affine(invert_affine(self.frame), pixels))
+
+    def tell(self) -> None:
+        """Log what was guessed, and what the user should know."""
+        for level, texts in ((logging.INFO, self.guesses), (logging.WARNING, self.warnings)):
+            for text in texts:
+                logging.getLogger(__name__).log(level, "%s: %s", self.name, text)
 
     def within(self, aoi: Any) -> "Scene":
         return replace(self, aoi=aoi)
@@ -124,8 +145,50 @@ def _ground_steps(name: str, georef: Georef, shape: tuple[int, int], gsd: float 
     return steps, bool(np.linalg.det(steps) > 0)
 
 
+class _Bands(NamedTuple):
+    """What the bands of a raster are."""
+
+    roles: dict[str, int]
+    guesses: tuple[str | None, ...] = ()
+    palette: Any = None
+    radar_scale: str | None = None
+    radar_bands: tuple[int, ...] = ()
+
+
+def _optical_bands(
+    dataset: DatasetReader, delivery: Delivery, stated: dict[str, int] | None, *, alpha_is_nir: bool, imagery: bool
+) -> _Bands:
+    if imagery and dataset.colorinterp[0].name == "palette":
+        colours = dataset.colormap(1)
+        palette = np.array([colours.get(index, (0, 0, 0, 0)) for index in range(max(colours) + 1)], np.uint8)
+        return _Bands(find_roles(dataset, alpha_is_nir=False)[0], palette=palette)
+    if stated is not None:
+        return _Bands(stated)
+    if delivery.fault is not None:
+        raise InputError(delivery.fault)
+    if delivery.roles is not None:
+        return _Bands(delivery.roles, delivery.guesses)
+    roles, guess = find_roles(dataset, alpha_is_nir=alpha_is_nir)
+    return _Bands(roles, (guess if imagery else None,))
+
+
+def _radar_bands(dataset: DatasetReader, probe: Probe, stated: dict[str, int] | None, scale: str | None) -> _Bands:
+    echoes, left_out = (tuple(sorted(stated.values())), None) if stated else radar.echo_bands(dataset, probe)
+    guess = None
+    if scale is None or dataset.dtypes[0].startswith("complex"):
+        scale, guess = radar.find_scale(dataset, probe, echoes)
+    return _Bands({"pan": 1}, (left_out, guess), radar_scale=scale, radar_bands=echoes)
+
+
+def _coverage(dataset: DatasetReader, frame: Points) -> Any:
+    if (boxes := mosaic_coverage(dataset)) is None:
+        return None
+    cover = shapely.geometrycollections(shapely.box(*boxes.T)) if len(boxes) else shapely.Polygon()
+    return shapely.transform(cover, lambda pixels: apply_affine(invert_affine(frame), pixels))
+
+
 def open_scene(
-    source: str | os.PathLike[str],
+    source: Source,
     *,
     name: str | None = None,
     bands: str | Mapping[str, int] | None = None,
@@ -136,67 +199,65 @@ def open_scene(
     imagery: bool = True,
 ) -> Scene:
     """Read a raster's metadata. Without `imagery` it is a mask: zero is the background, whatever the tags say."""
-    path, name = locate(source), name or redact(os.fspath(source))
-    with reading(path), open_dataset(path) as dataset:
+    delivery, stated = resolve(source, name), None if bands is None else parse_roles(bands)
+    path, name = delivery.path, delivery.name
+    with reading(path, name), open_dataset(path) as dataset:
         probe = Probe(dataset)
         georef, georef_guess = read_georef(dataset)
         steps, mirrored = _ground_steps(name, georef, dataset.shape, gsd)
         frame, extent = _frame(steps, dataset.shape, mirrored=mirrored)
-
-        alpha_is_nir = alpha_is_imagery(dataset, probe)
-        roles, role_guess = find_roles(dataset, alpha_is_nir=alpha_is_nir)
-        palette = None
-        if imagery and dataset.colorinterp[0].name == "palette":
-            colours = dataset.colormap(1)
-            palette = np.array([colours.get(index, (0, 0, 0, 0)) for index in range(max(colours) + 1)], np.uint8)
-        elif bands is not None:
-            roles, role_guess = parse_roles(bands), None
-            if max(roles.values()) > dataset.count:
-                raise InputError(f"{name}: has {dataset.count} bands, not {max(roles.values())}; correct --bands")
-        alphas = {n for n, colour in enumerate(dataset.colorinterp, 1) if colour.name == "alpha"}
-
-        scale, scale_guess, radar_bands = None, None, ()  # type: str | None, str | None, tuple[int, ...]
-        is_complex = dataset.dtypes[0].startswith("complex")
-        if is_complex and (sensor == "optical" or not imagery):
+        across, down = np.hypot(*steps).tolist()
+        if stated is not None and max(stated.values()) > dataset.count and dataset.colorinterp[0].name != "palette":
+            raise InputError(f"{name}: has {dataset.count} bands, not {max(stated.values())}; correct --bands")
+        if dataset.dtypes[0].startswith("complex") and (sensor == "optical" or not imagery):
             raise InputError(f"{name}: holds complex samples, which only radar has; extract it with --sensor sar")
-        if imagery and (sensor == "sar" or (sensor is None and radar.is_radar(dataset))):
-            stated = radar_scale is not None and not is_complex
-            scale, scale_guess = (radar_scale, None) if stated else radar.find_scale(dataset, probe)
-            numbers = roles.values() if bands is not None else set(range(1, min(dataset.count, 4) + 1)) - alphas
-            roles, role_guess, radar_bands = {"pan": 1}, None, tuple(sorted(numbers))
 
+        is_radar, sensor_guess = (sensor == "sar", None) if sensor or not imagery else radar.is_radar(dataset)
+        alpha_is_nir = imagery and alpha_is_imagery(dataset, probe)
+        if is_radar and imagery:
+            found = _radar_bands(dataset, probe, stated, radar_scale)
+        else:
+            found = _optical_bands(dataset, delivery, stated, alpha_is_nir=alpha_is_nir, imagery=imagery)
+        alphas = {n for n, colour in enumerate(dataset.colorinterp, 1) if colour.name == "alpha"}
         flags = dataset.mask_flag_enums[0]
-        alpha_is_used = MaskFlags.alpha in flags and (alpha_is_nir or bool(alphas & set(roles.values())))
+        alpha_is_used = MaskFlags.alpha in flags and (alpha_is_nir or bool(alphas & set(found.roles.values())))
         fills: tuple[float, ...] = ()
-        if imagery and scale is None and palette is None:
+        if imagery and found.radar_scale is None and found.palette is None:
             fills = fill_values(probe, np.dtype(dataset.dtypes[0]))
             fills += (nodata,) if nodata is not None and nodata not in fills and math.isfinite(nodata) else ()
         nodata = nodata if nodata is not None else dataset.nodata
-        boxes = mosaic_coverage(dataset)
-        coverage = None
-        if boxes is not None:
-            cover = shapely.geometrycollections(shapely.box(*boxes.T)) if len(boxes) else shapely.Polygon()
-            coverage = shapely.transform(cover, lambda pixels: apply_affine(invert_affine(frame), pixels))
-        across, down = np.hypot(*steps)
+        scaling = tuple(zip(dataset.scales, dataset.offsets, strict=True))
+        skips_overviews = max(across, down) < _AVERAGED_BELOW_M and has_picked_overviews(dataset, 1)
+        slowly = "its overviews hold single pixels and not averages, so it is read at full resolution"
+        misplaced = f"its roads may lie {georef.residual:.1f} pixels off; orthorectify it for better"
         return Scene(
             path=path,
-            files=() if is_remote(path) else tuple(dataset.files),
+            files=tuple(dict.fromkeys(file for file in (*delivery.files, *dataset.files) if not is_remote(file))),
             name=name,
             shape=dataset.shape,
             band_count=dataset.count,
             dtype=dataset.dtypes[0],
-            roles=roles,
+            roles=found.roles,
             georef=georef,
-            pixel_m=(float(across), float(down)),
+            pixel_m=(across, down),
             frame=frame,
             extent_m=extent,
             stated_gsd=gsd is not None,
             nodata=nodata if imagery else nodata or None,
             has_mask=MaskFlags.per_dataset in flags and not alpha_is_used,
             fills=fills,
-            palette=palette,
-            radar_scale=scale,
-            radar_bands=radar_bands,
-            coverage=coverage,
-            guesses=tuple(filter(None, (georef_guess, role_guess, scale_guess))),
+            palette=found.palette,
+            radar_scale=found.radar_scale,
+            radar_bands=found.radar_bands,
+            coverage=_coverage(dataset, frame),
+            guesses=tuple(
+                filter(None, (georef_guess, sensor_guess, *found.guesses, (skips_overviews and slowly) or None))
+            ),
+            warnings=(misplaced,) if georef.residual > _LARGEST_RESIDUAL else (),
+            band_sources=delivery.band_sources,
+            scaling=scaling if set(scaling) != {(1, 0)} and found.palette is None else None,
+            sharpening_band=delivery.sharpening_band
+            if found.radar_scale is None and "pan" not in found.roles
+            else None,
+            skips_overviews=skips_overviews,
         )

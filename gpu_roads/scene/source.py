@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Protocol
 from xml.etree import ElementTree
 
 import numpy as np
@@ -34,15 +35,13 @@ def is_remote(path: str) -> bool:
 
 
 def locate(path: str | os.PathLike[str]) -> str:
-    """Return a name that opens from any working directory; an archive stands for its one raster."""
+    """Return a name that opens from any working directory."""
     name = os.fspath(path)
     if "://" in name or name.startswith("/vsi"):
         return name
     archive, mark, member = name.partition(".zip/")
     if mark and os.path.isfile(archive + ".zip"):
         return f"/vsizip/{os.path.abspath(archive)}.zip/{member}"
-    if name.lower().endswith(".zip") and os.path.isfile(name):
-        return _only_raster_in(name)
     return os.path.abspath(name) if os.path.exists(name) else name
 
 
@@ -55,31 +54,38 @@ def is_raster(path: object) -> bool:
     )
 
 
-def rasters_in_archive(path: str) -> list[str]:
+def is_product_folder(path: str) -> bool:
+    """Whether GDAL opens a folder as one raster, as it does a Sentinel-1 SAFE or an ArcInfo grid."""
+    if not any(
+        os.path.exists(os.path.join(path, mark)) for mark in ("measurement", "hdr.adf", ".zarray", "product.xml")
+    ):
+        return False
+    try:
+        with rasterio.Env(), rasterio.open(path) as dataset:
+            return bool(dataset.count)
+    except RasterioError:
+        return False
+
+
+def files_in(path: str) -> list[str] | None:
+    """All files in and below a folder or a zip; None where `path` is neither, or is one raster."""
+    if os.path.isdir(path) and not is_product_folder(path):
+        return [os.path.join(parent, name) for parent, _, names in os.walk(path) for name in names]
+    if not (path.lower().endswith(".zip") and os.path.isfile(path)):
+        return None
     import zipfile
 
     try:
         with zipfile.ZipFile(path) as archive:
-            members = sorted(archive.namelist())
+            members = [member for member in archive.namelist() if not member.endswith("/")]
     except (zipfile.BadZipFile, OSError) as error:
         raise InputError(f"{path}: not a readable zip archive ({error}); copy or download it again") from None
-    return [
-        f"/vsizip/{os.path.abspath(path)}/{member}"
-        for member in members
-        if is_raster(member) and not member.startswith("__MACOSX/")
-    ]
-
-
-def _only_raster_in(path: str) -> str:
-    rasters = rasters_in_archive(path)
-    if len(rasters) != 1:
-        raise InputError(f"{path}: the archive holds {len(rasters)} rasters; name one as {path}/NAME.tif")
-    return rasters[0]
+    return [f"/vsizip/{os.path.abspath(path)}/{member}" for member in members]
 
 
 @contextmanager
-def reading(path: str) -> Iterator[None]:
-    """GDAL settings for `path`, and one clear line where a read fails."""
+def reading(path: str, name: str | None = None) -> Iterator[None]:
+    """GDAL settings for `path`, and one clear line where a read fails. `name` is what that calls a VRT's text."""
     settings = {"GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE"}  # else a cut JPEG reads as grey
     if is_remote(path):
         settings |= _REMOTE_DEFAULTS
@@ -90,21 +96,35 @@ def reading(path: str) -> Iterator[None]:
         cause: BaseException = error
         while cause.__cause__ is not None:
             cause = cause.__cause__
+        shown = name if path.startswith("<") else path
         way_out = "check the address and your access" if is_remote(path) else "give a whole, undamaged raster file"
-        raise InputError(f"{path}: cannot be read as a raster ({str(cause).rstrip('.')}); {way_out}") from None
+        raise InputError(f"{shown}: cannot be read as a raster ({str(cause).rstrip('.')}); {way_out}") from None
 
 
-def open_dataset(path: str) -> DatasetReader:
+class _HasFile(Protocol):
+    @property
+    def path(self) -> str: ...
+
+    @property
+    def skips_overviews(self) -> bool: ...
+
+
+def open_scene_file(scene: _HasFile) -> DatasetReader:
+    """Open a scene's raster, inside `reading`."""
+    return open_dataset(scene.path, **({"OVERVIEW_LEVEL": "NONE"} if scene.skips_overviews else {}))
+
+
+def open_dataset(path: str, **options: str) -> DatasetReader:
     """Open `path`, inside `reading(path)`."""
     if os.path.isdir(path):
         try:
-            dataset = rasterio.open(path)  # some products are folders
+            dataset = rasterio.open(path, **options)  # some products are folders
         except RasterioError:
             raise InputError(f"{path}: is a folder; name one scene, or use `gpu-roads batch`") from None
-    elif ":" not in path and not path.startswith("/vsi") and not os.path.exists(path):
+    elif ":" not in path and not path.startswith(("/vsi", "<")) and not os.path.exists(path):
         raise InputError(f"{path}: no such file; check the path")
     else:
-        dataset = rasterio.open(path)
+        dataset = rasterio.open(path, **options)
     if dataset.count == 0:
         example = f", such as {dataset.subdatasets[0]}" if dataset.subdatasets else ""
         raise InputError(f"{path}: has no bands of its own; name one of its subdatasets{example}")

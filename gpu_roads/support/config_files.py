@@ -27,7 +27,7 @@ def load_config(name: str | os.PathLike[str]) -> dict[str, Any]:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f'{path}: is not valid TOML ({error}); write lines such as method = "spectral"') from None
     version = values.pop("version", CONFIG_VERSION)
-    if version != CONFIG_VERSION:
+    if str(version).strip() not in (f"{CONFIG_VERSION}", f"{CONFIG_VERSION}.0"):
         raise InputError(f"{path}: has version {version}, but this gpu-roads reads {CONFIG_VERSION}; upgrade gpu-roads")
     for key in PATH_KEYS:
         if isinstance(values.get(key), str) and values[key].lower() != "auto" and "://" not in values[key]:

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from gpu_roads.errors import InputError, RunError
+from gpu_roads.errors import InputError, RunError, redact
 
 _PARTIAL = ".partial-"
 
@@ -55,6 +55,23 @@ def staged(path: str | os.PathLike[str]) -> Iterator[Path]:
     finally:
         if folder is not None:
             shutil.rmtree(folder, ignore_errors=True)
+
+
+def stamps(files: Iterable[str]) -> dict[str, list[int] | None]:
+    """Each file's size and time of change; None where there is no such local file."""
+    found: dict[str, list[int] | None] = {}
+    for file in files:
+        archive, mark, _ = file.removeprefix("/vsizip/").partition(".zip/")
+        try:
+            status = os.stat(archive + ".zip" if mark and not os.path.exists(file) else file)
+            found[redact(file)] = [status.st_size, status.st_mtime_ns]
+        except OSError:
+            found[redact(file)] = None
+    return found
+
+
+def is_partial(path: Path) -> bool:
+    return path.name.startswith(_PARTIAL)
 
 
 def remove_partials(target: Path) -> None:

@@ -3,7 +3,8 @@
 import json
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from gpu_roads.errors import InputError
 from gpu_roads.support.crs import WGS84, is_on_earth, parse_crs, reproject, wrap_longitude
 from gpu_roads.support.files import check_target, staged
-from gpu_roads.support.vectors import PARQUET_SUFFIXES
+from gpu_roads.support.vectors import PARQUET_SUFFIXES, without_sidecars
 
 _DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON", ".json": "GeoJSON", ".fgb": "FlatGeobuf", ".shp": "ESRI Shapefile"}
 TABLE_SUFFIXES = (*_DRIVERS, *PARQUET_SUFFIXES)
@@ -47,82 +48,122 @@ def check_output(
 
 
 def write_layers(target: Path, layers: list[Layer], crs: str | None, metadata: dict[str, Any]) -> None:
-    """A GeoPackage gets all layers; the other formats hold one, and get the first."""
+    """Write whole layers. A GeoPackage gets all of them; the other formats hold one, and get the first."""
+    with table_writer(target, crs, metadata) as append:
+        append(layers)
+
+
+@contextmanager
+def table_writer(target: Path, crs: str | None, metadata: dict[str, Any]) -> Iterator[Callable[[list[Layer]], None]]:
+    """Yield a function that appends rows to the layers, as `write_layers` has them. The file appears at the end."""
     suffix = target.suffix.lower()
     with staged(target) as file:
-        if suffix in PARQUET_SUFFIXES:
-            _write_parquet(file, layers[0], crs, metadata)
-        else:
-            for layer in layers if suffix == ".gpkg" else layers[:1]:
-                _write_ogr(file, _DRIVERS[suffix], layer, crs, metadata)
-    if suffix == ".shp":  # of the file that this one replaced
+        writer = _Parquet(file, crs, metadata) if suffix in PARQUET_SUFFIXES else _Ogr(file, crs, metadata)
+        yield writer.append
+        writer.close()
+    # These sidecars would be those of the file that this one replaced.
+    target.with_name(target.name + ".aux.xml").unlink(missing_ok=True)
+    if suffix == ".shp":
         for stale in (".qix", ".sbn", ".sbx", *([".prj"] if crs is None else [])):
             target.with_suffix(stale).unlink(missing_ok=True)
 
 
-def _in_degrees(geometries: NDArray[Any], crs: str) -> NDArray[Any]:
-    def project(xy: NDArray[Any]) -> NDArray[Any]:
-        degrees = reproject(xy, crs, WGS84)
-        # Across the antimeridian longitudes run on past 180, or a road would circle the Earth.
-        return wrap_longitude(degrees, degrees[0, 0]) if len(xy) else xy
-
-    return np.asarray(shapely.transform(geometries, project))
-
-
-def _write_ogr(file: Path, driver: str, layer: Layer, crs: str | None, metadata: dict[str, Any]) -> None:
-    import pyogrio.raw
+@contextmanager
+def _ogr_errors() -> Iterator[None]:
     from pyogrio.errors import DataLayerError, DataSourceError, FeatureError, FieldError
 
-    geometries, record = layer.geometries, json.dumps(metadata)
-    options: dict[str, Any] = {}
-    if driver == "GeoJSON":
-        if crs is not None and is_on_earth(crs):
-            geometries, crs = _in_degrees(geometries, crs), WGS84
-        options["layer_options"] = {
-            "COORDINATE_PRECISION": "9",
-            "FOREIGN_MEMBERS_COLLECTION": json.dumps({METADATA_KEY: metadata}),
-        }
-    elif driver == "ESRI Shapefile":
-        file.with_name(file.name + ".metadata").write_text(record)
-    else:
-        options["dataset_metadata" if driver == "GPKG" else "layer_metadata"] = {METADATA_KEY: record}
-    masks = [np.ma.getmaskarray(column) if np.ma.is_masked(column) else None for column in layer.columns.values()]
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), without_sidecars():
             warnings.simplefilter("ignore")  # pixel coordinates have no CRS, on purpose
-            pyogrio.raw.write(
-                str(file),
-                shapely.to_wkb(geometries),
-                [np.ma.getdata(column) for column in layer.columns.values()],
-                list(layer.columns),
-                field_mask=masks,
-                layer=layer.name,
-                driver=driver,
-                geometry_type=layer.geometry_type,
-                crs=crs,
-                **options,
-            )
-            # Some drivers meet a full disk only as they close the file, and then report nothing.
-            written = file.with_suffix(".shp") if driver == "ESRI Shapefile" else file
-            count = pyogrio.read_info(
-                written, layer=layer.name if driver == "GPKG" else None, force_feature_count=True
-            )["features"]
-            written.rename(file)
+            yield
     except (DataSourceError, DataLayerError, FeatureError, FieldError) as error:
         raise OSError(str(error).rpartition("failed: ")[2][:200]) from None
-    if count != len(geometries):
-        raise OSError(f"only {count} of {len(geometries)} features arrived")
 
 
-def _write_parquet(file: Path, layer: Layer, crs: str | None, metadata: dict[str, Any]) -> None:
-    import pyarrow
-    import pyarrow.parquet
+class _Ogr:
+    def __init__(self, file: Path, crs: str | None, metadata: dict[str, Any]) -> None:
+        self.file, self.crs, self.driver = file, crs, _DRIVERS[file.suffix.lower()]
+        # That driver writes its suffixes in lower case.
+        self.written = file.with_suffix(".shp") if self.driver == "ESRI Shapefile" else file
+        self.counts: dict[str, int] = {}
+        self.first_longitude: float | None = None
+        self.options: dict[str, Any] = {}
+        if self.driver == "GeoJSON":
+            members = json.dumps({METADATA_KEY: metadata})
+            self.options["layer_options"] = {"COORDINATE_PRECISION": "9", "FOREIGN_MEMBERS_COLLECTION": members}
+        elif self.driver == "ESRI Shapefile":
+            file.with_name(file.name + ".metadata").write_text(json.dumps(metadata))
+        else:
+            place = "dataset_metadata" if self.driver == "GPKG" else "layer_metadata"
+            self.options[place] = {METADATA_KEY: json.dumps(metadata)}
 
-    column = {"encoding": "WKB", "geometry_types": [layer.geometry_type], "crs": crs and parse_crs(crs).to_json_dict()}
-    geo = {"version": "1.1.0", "primary_column": "geometry", "columns": {"geometry": column}}
-    arrays = {name: pyarrow.array(values, None if len(values) or values.dtype != object else pyarrow.string())
-              for name, values in layer.columns.items()}  # fmt: skip
-    table = pyarrow.table(arrays | {"geometry": pyarrow.array(shapely.to_wkb(layer.geometries), pyarrow.binary())})
-    pyarrow.parquet.write_table(
-        table.replace_schema_metadata({"geo": json.dumps(geo), METADATA_KEY: json.dumps(metadata)}), file
-    )
+    def _in_degrees(self, xy: NDArray[Any]) -> NDArray[Any]:
+        """Across the antimeridian longitudes run on past 180, or a road would circle the Earth."""
+        degrees = reproject(xy, str(self.crs), WGS84)
+        if self.first_longitude is None and len(xy):
+            self.first_longitude = degrees[0, 0]
+        return wrap_longitude(degrees, self.first_longitude or 0.0)
+
+    def append(self, layers: list[Layer]) -> None:
+        import pyogrio.raw
+
+        for layer in layers if self.driver == "GPKG" else layers[:1]:
+            geometries, crs, columns = layer.geometries, self.crs, layer.columns.values()
+            if self.driver == "GeoJSON" and is_on_earth(crs):
+                geometries, crs = shapely.transform(geometries, self._in_degrees), WGS84
+            is_new = layer.name not in self.counts
+            with _ogr_errors():
+                pyogrio.raw.write(
+                    str(self.written),
+                    shapely.to_wkb(geometries),
+                    [np.ma.getdata(column) for column in columns],
+                    list(layer.columns),
+                    field_mask=[np.ma.getmaskarray(column) if np.ma.is_masked(column) else None for column in columns],
+                    layer=self.written.stem if self.driver == "ESRI Shapefile" else layer.name,
+                    driver=self.driver,
+                    geometry_type=layer.geometry_type,
+                    crs=crs,
+                    append=not is_new,
+                    **(self.options if is_new else {}),
+                )
+            self.counts[layer.name] = self.counts.get(layer.name, 0) + len(geometries)
+
+    def close(self) -> None:
+        """Some drivers meet a full disk only as they close the file, and then report nothing."""
+        import pyogrio
+
+        for name, count in self.counts.items():
+            with _ogr_errors():
+                info = pyogrio.read_info(
+                    self.written, name if self.driver == "GPKG" else None, force_feature_count=True
+                )
+            if info["features"] != count:
+                raise OSError(f"only {info['features']} of {count} features arrived")
+        self.written.rename(self.file)
+
+
+class _Parquet:
+    def __init__(self, file: Path, crs: str | None, metadata: dict[str, Any]) -> None:
+        self.file, self.crs, self.metadata = file, crs, metadata
+        self.writer: Any = None
+
+    def append(self, layers: list[Layer]) -> None:
+        import pyarrow
+        import pyarrow.parquet
+
+        layer = layers[0]
+        arrays = {
+            name: pyarrow.array(values, None if len(values) or values.dtype != object else pyarrow.string())
+            for name, values in layer.columns.items()
+        }
+        table = pyarrow.table(arrays | {"geometry": pyarrow.array(shapely.to_wkb(layer.geometries), pyarrow.binary())})
+        if self.writer is None:
+            crs = self.crs and parse_crs(self.crs).to_json_dict()
+            column = {"encoding": "WKB", "geometry_types": [layer.geometry_type], "crs": crs}
+            geo = {"version": "1.1.0", "primary_column": "geometry", "columns": {"geometry": column}}
+            notes = {"geo": json.dumps(geo), METADATA_KEY: json.dumps(self.metadata)}
+            self.writer = pyarrow.parquet.ParquetWriter(self.file, table.schema.with_metadata(notes))
+        self.writer.write_table(table)
+
+    def close(self) -> None:
+        self.writer.close()

@@ -28,6 +28,11 @@ def add(name: str, elapsed: float) -> None:
         seconds[name] = seconds.get(name, 0.0) + elapsed
 
 
+def add_all(seconds: Seconds) -> None:
+    for name, elapsed in seconds.items():
+        add(name, elapsed)
+
+
 @contextmanager
 def timed(name: str) -> Iterator[None]:
     start = time.perf_counter()

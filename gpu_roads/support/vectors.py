@@ -3,7 +3,10 @@
 import json
 import logging
 import os
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,11 +21,13 @@ from gpu_roads.support.textfile import encoding_of, read_text
 
 PARQUET_SUFFIXES = (".parquet", ".geoparquet")
 VECTOR_SUFFIXES = frozenset({".gpkg", ".geojson", ".json", ".fgb", ".shp", *PARQUET_SUFFIXES, ".osm", ".pbf", ".kml"})
+Bounds = tuple[float, float, float, float]  # the least x and y, then the greatest
 POINTS, LINES, POLYGONS = 0, 1, 2
 _NAMES = {POINTS: "points", LINES: "lines", POLYGONS: "polygons"}
 _LAYER_WORDS = {POINTS: "Point", LINES: "Line", POLYGONS: "Polygon"}
 _NOT_ROADS = ("footway", "path", "steps", "cycleway", "bridleway", "corridor", "proposed", "construction", "platform")
 
+_options_lock = threading.RLock()
 logger = logging.getLogger(__name__)
 
 
@@ -36,13 +41,31 @@ class Features:
     name: str
 
 
+@contextmanager
+def without_sidecars() -> Iterator[None]:
+    """Keep GDAL from writing a GeoPackage's metadata to an `.aux.xml` beside it, as it does on merely reading it."""
+    import pyogrio
+
+    with _options_lock:
+        before = pyogrio.get_gdal_config_option("GDAL_PAM_ENABLED")
+        pyogrio.set_gdal_config_options({"GDAL_PAM_ENABLED": False})
+        try:
+            yield
+        finally:
+            pyogrio.set_gdal_config_options({"GDAL_PAM_ENABLED": before})
+
+
 def read_features(
     path: str | os.PathLike[str],
     *dimensions: int,
     attributes: bool = False,
     may_be_empty: bool = False,
+    within: Bounds | None = None,
 ) -> Features:
-    """Read the geometries of the given dimensions. `FILE:LAYER` names a layer too."""
+    """Read the geometries of the given dimensions. `FILE:LAYER` names a layer too.
+
+    Those outside the box `within`, which is in the file's CRS, may be left out.
+    """
     file, name = os.fspath(path), redact(os.fspath(path))
     layer = None
     if not os.path.exists(file) and os.path.isfile(file.rpartition(":")[0]):
@@ -52,7 +75,7 @@ def read_features(
     if file.lower().endswith(PARQUET_SUFFIXES):
         wkb, columns, crs = _read_parquet(file)
     else:
-        wkb, columns, crs = _read_ogr(file, dimensions, layer, attributes)
+        wkb, columns, crs = _read_ogr(file, dimensions, layer, attributes, within)
     parts, rows = shapely.force_2d(shapely.from_wkb(wkb, on_invalid="ignore")), np.arange(len(wkb))
     if len(lost := np.flatnonzero(shapely.is_missing(parts))):
         logger.warning(
@@ -71,17 +94,45 @@ def read_features(
     return Features(parts[keep], {key: values[rows[keep]] for key, values in columns.items()}, crs, name)
 
 
+def describe_lines(path: Path) -> tuple[str | None, Bounds | None]:
+    """The CRS and the extent of a network's GeoPackage, without reading its roads. An empty one has no extent."""
+    import pyogrio
+    from pyogrio.errors import DataLayerError, DataSourceError
+
+    try:
+        with without_sidecars():
+            info = pyogrio.read_info(path, layer="roads")
+    except (DataSourceError, DataLayerError) as error:
+        raise InputError(f"{path}: cannot be read as a network ({error}); delete it, and it is made again") from None
+    return info["crs"], info["total_bounds"] if info["features"] else None
+
+
+def is_vector_file(path: str) -> bool:
+    """Whether a name, which may be FILE:LAYER, has the suffix of a vector format."""
+    return Path(path).suffix.lower().partition(":")[0] in VECTOR_SUFFIXES
+
+
+def are_no_degrees(features: Features, crs: str | None) -> bool:
+    """Whether coordinates are too large for the degrees of `crs`. GeoJSON claims degrees whatever it holds."""
+    if crs is None or not is_geographic(crs):
+        return False
+    return bool((np.abs(shapely.get_coordinates(features.geometries)) > (540, 90)).any())
+
+
 def require_degrees(features: Features, crs: str | None) -> None:
-    """GeoJSON claims degrees whatever it holds."""
-    if (
-        crs is not None
-        and is_geographic(crs)
-        and np.abs(shapely.get_coordinates(features.geometries)[:, 1]).max(initial=0) > 90
-    ):
-        raise InputError(f"{features.name}: its coordinates are not the degrees that its CRS says; set its true CRS")
+    if not are_no_degrees(features, crs):
+        return
+    if Path(features.name).suffix.lower() in (".geojson", ".json"):
+        raise InputError(
+            f"{features.name}: its coordinates are not the degrees that GeoJSON has by default, and it has no usable "
+            "`crs` member; add one, or save it in longitude and latitude or as a GeoPackage"
+        )
+    raise InputError(f"{features.name}: its coordinates are not the degrees that its CRS says; set its true CRS")
 
 
-def _read_ogr(file: str, dimensions: tuple[int, ...], layer: str | None, attributes: bool) -> tuple[Any, Any, Any]:
+def _read_ogr(
+    file: str, dimensions: tuple[int, ...], layer: str | None, attributes: bool, within: Bounds | None
+) -> tuple[Any, Any, Any]:
     import pyogrio
     import pyogrio.raw
     from pyogrio.errors import DataLayerError, DataSourceError, FeatureError, FieldError, GeometryError
@@ -93,14 +144,16 @@ def _read_ogr(file: str, dimensions: tuple[int, ...], layer: str | None, attribu
             if encoding_of(stream.read(4)) != "utf-8-sig":
                 source = read_text(file, max_bytes=1 << 31).encode()
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), without_sidecars():
             warnings.simplefilter("ignore")  # GDAL's remarks on measures, ids and styles
             layer = layer or _choose_layer(file, pyogrio.list_layers(source), dimensions)
             osm_roads = suffix in (".osm", ".pbf") and layer == "lines"
             meta, _, wkb, values = pyogrio.raw.read(
-                source, layer=layer, columns=None if attributes or osm_roads else []
+                source, layer=layer, columns=None if attributes or osm_roads else [], bbox=within
             )
-    except (DataSourceError, DataLayerError, FeatureError, FieldError, GeometryError, UnicodeError) as error:
+    except UnicodeError:
+        raise InputError(f"{file}: its text is in another encoding than it claims; save the file as UTF-8") from None
+    except (DataSourceError, DataLayerError, FeatureError, FieldError, GeometryError) as error:
         cause = str(error).split(";")[0].rstrip(".")
         raise InputError(
             f"{file}: cannot be read as vectors ({cause}); give a GeoPackage, GeoJSON or the like"

@@ -1,6 +1,5 @@
 """`gpu-roads train`: check the request, train, write the model and score it."""
 
-import base64
 import json
 import logging
 import time
@@ -20,7 +19,7 @@ from gpu_roads.engine.workers import choose_device
 from gpu_roads.errors import InputError
 from gpu_roads.evaluation.inputs import PLAIN_METRES, compare
 from gpu_roads.evaluation.scores import Evaluation, figures, tally
-from gpu_roads.methods.learned.model import INT8_KEY, SHIPPED, load_model
+from gpu_roads.methods.learned.model import SHIPPED, load_model
 from gpu_roads.scene.source import is_raster
 from gpu_roads.support.files import staged
 from gpu_roads.support.tables import check_output
@@ -29,7 +28,7 @@ from gpu_roads.training.layers import DESIGNS
 from gpu_roads.training.network import RoadNet
 from gpu_roads.training.onnx_file import from_onnx, to_onnx
 from gpu_roads.training.pairs import Pair, find_pairs, hold_out
-from gpu_roads.training.quantise import quantised
+from gpu_roads.training.quantise import twin_notes
 from gpu_roads.training.run import Recipe, checkpoint_path, fit_network
 from gpu_roads.training.teacher import Teacher
 
@@ -41,7 +40,7 @@ def _validate(model: Path, pairs: Sequence[Pair], scene_options: dict[str, Any])
     sums: Counter[str] = Counter()
     for pair in pairs:
         roads = api.extract(pair.image, method="learned", model=model, device="cpu", **scene_options)
-        reference = trace_mask(pair.roads, scene_options.get("gsd")) if is_raster(pair.roads) else pair.roads
+        reference = trace_mask(pair, scene_options.get("gsd")) if is_raster(pair.roads) else pair.roads
         plain = PLAIN_METRES if roads.crs is None else roads.crs
         sums.update(
             tally(compare(roads, reference, aoi=pair.image, crs=plain, one_of_many=True, one_place=False), 5.0, 0)
@@ -71,6 +70,7 @@ def train_model(
     fine_tune: bool,
     start: Path | None,
     size: str | None,
+    road: str | None,
     teacher: Path | None,
     steps: int,
     batch_size: int,
@@ -82,7 +82,7 @@ def train_model(
     options = validate(Options, {key: value for key, value in given.items() if value is not None}, "option")
     start = start or (SHIPPED if fine_tune else None)
     check_output(output, overwrite=overwrite, inputs=[start, teacher, SHIPPED], suffixes=(".onnx",))
-    sets, held = hold_out([find_pairs(*pair) for pair in data])
+    sets, held = hold_out([find_pairs(*pair, road) for pair in data])
     device = choose_device(
         options.device, None if torch.cuda.is_available() else "PyTorch sees no CUDA device; install its CUDA build"
     )
@@ -126,9 +126,9 @@ def train_model(
         )
     finally:
         torch.set_flush_denormal(False)
-    twin = base64.b64encode(quantised(to_onnx(net, {}), batches)).decode()
+    twin = twin_notes(to_onnx(net, {}), batches)
     with staged(output) as file:
-        file.write_bytes(to_onnx(net, {"recipe": json.dumps(asdict(recipe)), INT8_KEY: twin}))
+        file.write_bytes(to_onnx(net, {"recipe": json.dumps(asdict(recipe)), **twin}))
     checkpoint.unlink(missing_ok=True)
     judged = held or [pair for pairs in sets for pair in pairs][:20]
     scores = _validate(output, judged, scene_options)

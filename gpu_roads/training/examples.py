@@ -17,7 +17,8 @@ from scipy.ndimage import distance_transform_edt, uniform_filter
 from gpu_roads.errors import InputError
 from gpu_roads.methods.learned.model import RESOLUTION_M, standardising_mix
 from gpu_roads.scene import reader
-from gpu_roads.scene.bands import RGB, colour_roles
+from gpu_roads.scene.band_names import RGB
+from gpu_roads.scene.bands import colour_roles
 from gpu_roads.scene.grid import Box, Grid
 from gpu_roads.scene.overlay import in_frame
 from gpu_roads.scene.sample import Sample, draw_sample
@@ -75,7 +76,9 @@ class Examples:
     def __init__(self, pairs: Sequence[Pair], scene_options: dict[str, Any]) -> None:
         self.pieces: list[Piece] = []
         self._file = tempfile.TemporaryFile()  # noqa: SIM115 - lives as long as the map onto it
-        labels = {path: read_labels(path, scene_options.get("gsd")) for path in dict.fromkeys(p.roads for p in pairs)}
+        labels = {
+            path: read_labels(pair, scene_options.get("gsd")) for path, pair in {p.roads: p for p in pairs}.items()
+        }
         self._has_widths = show_real_widths(list(labels.values()), pairs[0].roads.parent)
         missed = [pair for pair in pairs if not self._add(pair, labels[pair.roads], scene_options)]
         if not any(piece.road_length for piece in self.pieces):

@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from gpu_roads import api
 from gpu_roads.network.roads import Roads
 from gpu_roads.scene.source import is_raster
 from gpu_roads.support.vectors import LINES, Features, read_features
+from gpu_roads.training.pairs import Pair
 
 # A mask that was drawn by buffering lines has one width, give or take a pixel. On real surfaces, the widest tenth
 # of the roads is at least this many times as wide as the narrowest tenth.
@@ -29,15 +29,15 @@ class Labels:
     length_m: NDArray[Any] | None = None
 
 
-def trace_mask(path: Path, gsd: float | None) -> Roads:
-    return api.vectorize(path, gsd=gsd, device="cpu", workers=1)
+def trace_mask(pair: Pair, gsd: float | None) -> Roads:
+    return api.vectorize(pair.roads, road=pair.road, gsd=gsd, device="cpu", workers=1)
 
 
-def read_labels(path: Path, gsd: float | None) -> Labels:
+def read_labels(pair: Pair, gsd: float | None) -> Labels:
     """Read a file of lines, or trace a mask. `gsd` is the pixel size of a mask that has no georeference."""
-    if not is_raster(path):
+    if not is_raster(path := pair.roads):
         return Labels(read_features(path, LINES, may_be_empty=True))
-    network = trace_mask(path, gsd)
+    network = trace_mask(pair, gsd)
     return Labels(Features(network.geometries(), {}, network.crs, str(path)), network.width_m, network.length_m)
 
 

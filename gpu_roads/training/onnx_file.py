@@ -9,16 +9,15 @@ import torch
 from onnx import TensorProto, helper, numpy_helper
 
 from gpu_roads.errors import InputError
+from gpu_roads.methods.learned.layers import DEEPENING, VALLEY_SIDE
 from gpu_roads.methods.learned.model import MAX_UPSAMPLING, MODEL_VERSION, RESOLUTION_M, WIDTH_OUTPUT, load_model
 from gpu_roads.training.layers import DESIGNS, INPUT_RANGE, Design, Layer
 from gpu_roads.training.network import RoadNet
 
-# What lies below the mean of a square of this side is lowered by this many times the difference.
-_VALLEY_SIDE, _DEEPENING = 5, 3
 _NORM_PARTS = ("weight", "bias", "running_mean", "running_var")
 _CONSTANTS = {
     "double": (1, 1, 2, 2),
-    "deepening": _DEEPENING,
+    "deepening": DEEPENING,
     "zero": 0,
     "six": 6,
     "darkest": INPUT_RANGE[0],
@@ -30,7 +29,7 @@ def _weights(net: RoadNet) -> dict[str, Any]:
     return {name: value for name, value in net.state_dict().items() if not name.endswith("num_batches_tracked")}
 
 
-class _Nodes(list[Any]):
+class Nodes(list[Any]):
     """The nodes of a graph, in order."""
 
     def add(self, operator: str, *inputs: str, name: str | None = None, **attributes: Any) -> str:
@@ -38,6 +37,10 @@ class _Nodes(list[Any]):
         output = name or f"{operator.lower()}{len(self)}"
         self.append(helper.make_node(operator, inputs, [output], **attributes))
         return output
+
+    def add_doubling(self, x: str, scales: str) -> str:
+        how = {"mode": "nearest", "coordinate_transformation_mode": "asymmetric", "nearest_mode": "floor"}
+        return self.add("Resize", x, "", scales, name=None, **how)
 
     def add_layer(self, layer: Layer, x: str, skip: str | None, epsilon: float) -> str:
         x = self.add(
@@ -51,8 +54,7 @@ class _Nodes(list[Any]):
         )
         x = self.add("BatchNormalization", x, *(f"norms.{layer.name}.{part}" for part in _NORM_PARTS), epsilon=epsilon)
         if layer.up:
-            nearest = {"mode": "nearest", "coordinate_transformation_mode": "asymmetric", "nearest_mode": "floor"}
-            x = self.add("Resize", x, "", "double", name=None, **nearest)
+            x = self.add_doubling(x, "double")
         if skip is not None:
             x = self.add("Add", x, skip)
         if layer.activation == "relu6":
@@ -63,7 +65,7 @@ class _Nodes(list[Any]):
         x = self.add("Sigmoid", self.add("Conv", features, "head.weight", "head.bias", pads=[1] * 4))
         x = self.add("DepthToSpace", x, blocksize=2, mode="CRD")
         # Deepening what lies below its surroundings keeps the two carriageways of a road apart.
-        around = self.add("AveragePool", x, kernel_shape=[_VALLEY_SIDE] * 2, pads=[_VALLEY_SIDE // 2] * 4)
+        around = self.add("AveragePool", x, kernel_shape=[VALLEY_SIDE] * 2, pads=[VALLEY_SIDE // 2] * 4)
         valley = self.add("Relu", self.add("Sub", around, x))
         x = self.add("Relu", self.add("Sub", x, self.add("Mul", valley, "deepening")))
         self.add("Resize", x, "", "double", name="road", mode="linear")
@@ -71,7 +73,7 @@ class _Nodes(list[Any]):
 
 def to_onnx(net: RoadNet, notes: dict[str, str]) -> bytes:
     """Serialise `net` with `notes` among its metadata. Batch norms stay nodes; ONNX Runtime folds them in."""
-    nodes, design = _Nodes(), net.design
+    nodes, design = Nodes(), net.design
     results: dict[str | None, str] = {}
     x = nodes.add("Clip", "image", "darkest", "brightest")
     for layer in design.layers:
@@ -86,13 +88,7 @@ def to_onnx(net: RoadNet, notes: dict[str, str]) -> bytes:
     used = {name for node in nodes for name in node.input}
     constants = {name: value.cpu().contiguous().numpy() for name, value in _weights(net).items()}
     constants |= {name: np.array(value, np.float32) for name, value in _CONSTANTS.items() if name in used}
-    image, *outputs = (helper.make_tensor_value_info(name, TensorProto.FLOAT, shape) for name, shape in shapes.items())
-    graph = helper.make_graph(
-        nodes, "roads", [image], outputs, [numpy_helper.from_array(value, name) for name, value in constants.items()]
-    )
-    model = helper.make_model(
-        graph, opset_imports=[helper.make_opsetid("", 17)], ir_version=8, producer_name="gpu-roads"
-    )
+    ends = [helper.make_tensor_value_info(name, TensorProto.FLOAT, shape) for name, shape in shapes.items()]
     contract = {
         "gpu_roads_format": MODEL_VERSION,
         "resolution_m": RESOLUTION_M,
@@ -100,7 +96,16 @@ def to_onnx(net: RoadNet, notes: dict[str, str]) -> bytes:
         "receptive_radius": design.receptive_radius,
         "stride": design.stride,
     }
-    helper.set_model_props(model, {key: str(value) for key, value in contract.items()} | notes)
+    return serialised(nodes, ends, constants, {key: str(value) for key, value in contract.items()} | notes)
+
+
+def serialised(nodes: Nodes, ends: list[Any], constants: dict[str, Any], notes: dict[str, str]) -> bytes:
+    """A model of the nodes. `ends` describe its one input, and then its outputs."""
+    tensors = [numpy_helper.from_array(value, name) for name, value in constants.items()]
+    versions = [helper.make_opsetid(domain, 1 if domain else 17) for domain in sorted({node.domain for node in nodes})]
+    graph = helper.make_graph(nodes, "roads", ends[:1], ends[1:], tensors)
+    model = helper.make_model(graph, opset_imports=versions, ir_version=8, producer_name="gpu-roads")
+    helper.set_model_props(model, notes)
     return bytes(model.SerializeToString())
 
 

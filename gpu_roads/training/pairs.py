@@ -14,9 +14,10 @@ _HOLD_OUT_EVERY = 20
 class Pair:
     image: Path
     roads: Path
+    road: str | None = None  # the road's class or colour, where `roads` is a mask
 
 
-def find_pairs(images: Path, roads: Path) -> list[Pair]:
+def find_pairs(images: Path, roads: Path, road: str | None = None) -> list[Pair]:
     """`images` is a raster or a folder; `roads` is one file for all, or a folder matched by name."""
     for path in (images, roads):
         if not path.exists():
@@ -25,7 +26,7 @@ def find_pairs(images: Path, roads: Path) -> list[Pair]:
     if not scenes:
         raise InputError(f"{images}: holds no raster; give a folder of images")
     if not roads.is_dir():
-        return [Pair(scene, roads) for scene in scenes]
+        return [Pair(scene, roads, road) for scene in scenes]
     labels = {path.stem: path for path in sorted(roads.iterdir()) if path.suffix.lower() in RASTER_SUFFIXES}
     labels |= {path.stem: path for path in sorted(roads.iterdir()) if path.suffix.lower() in VECTOR_SUFFIXES}
     for scene in scenes:
@@ -33,7 +34,7 @@ def find_pairs(images: Path, roads: Path) -> list[Pair]:
             raise InputError(
                 f"{scene}: has no centrelines or mask in {roads}; add one of its name, or remove the image"
             )
-    return [Pair(scene, labels[scene.stem]) for scene in scenes]
+    return [Pair(scene, labels[scene.stem], road) for scene in scenes]
 
 
 def hold_out(sets: list[list[Pair]]) -> tuple[list[list[Pair]], list[Pair]]:

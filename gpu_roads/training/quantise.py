@@ -1,56 +1,123 @@
-"""An 8-bit twin of a model, which a CPU runs much faster."""
+"""The 8-bit twin of a small model, which a CPU runs several times faster.
 
-import logging
-import tempfile
+The twin holds the layers alone, from packed bytes to the head's bytes. Our kernels make the one and read the other.
+"""
+
+import base64
+import json
 from collections.abc import Iterable
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import onnx
-import onnxruntime
+import numpy as np
+import torch
 from numpy.typing import NDArray
-from onnxruntime import quantization
+from onnx import TensorProto, helper
+from torch import Tensor
+from torch.nn import functional
 
-_FLOAT_OPERATORS = ("Exp",)
+from gpu_roads.backend import get_backend
+from gpu_roads.methods.learned.layers import PlainLayer, PlainNetwork, in_whole_chunks, plain_network
+from gpu_roads.methods.learned.model import TWIN_KEY, Twin
+from gpu_roads.ops.network import pack_squares
+from gpu_roads.training.layers import INPUT_RANGE
+from gpu_roads.training.onnx_file import Nodes, serialised
+
+# Weights have 7 bits, or the 16-bit sums of AVX2's multiplication would saturate.
+_LARGEST_WEIGHT = 63
+# ONNX Runtime's fast convolution needs at least this many outputs.
+_FEWEST_OUTPUTS = 16
+# Beyond these, a logit is as good as sure, and the logarithm of a width lies between them.
+_HEAD_RANGE = (-7.0, 7.0)
+# A layer's range leaves out this share of its values at either end, for finer steps within it.
+_CLIPPED = 2e-5
 
 
-class _Batches(quantization.CalibrationDataReader):  # type: ignore[misc]
-    def __init__(self, images: Iterable[NDArray[Any]]) -> None:
-        self._images = iter(images)
+class _Range(NamedTuple):
+    """A value is its byte, less `zero`, times `scale`."""
 
-    def get_next(self) -> dict[str, NDArray[Any]] | None:
-        image = next(self._images, None)
-        return None if image is None else {"image": image}
+    scale: float
+    zero: int
+
+    @classmethod
+    def of(cls, low: float, high: float) -> "_Range":
+        scale = max(max(high, 0.0) - min(low, 0.0), 1e-6) / 255
+        return cls(scale, round(-min(low, 0.0) / scale))
 
 
-def quantised(model: bytes, images: Iterable[NDArray[Any]]) -> bytes:
-    """Quantise every convolution of `model`. `images` are typical inputs, which set the range of each layer."""
-    with tempfile.TemporaryDirectory(prefix="gpu-roads-") as folder:
-        folded, result = Path(folder, "folded.onnx"), Path(folder, "int8.onnx")
-        options = onnxruntime.SessionOptions()
-        options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
-        options.optimized_model_filepath = str(folded)
-        onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])  # folds the batch norms in
-        graph = onnx.load(folded)
-        for number, node in enumerate(graph.graph.node):
-            node.name = f"node{number}"
-        nodes = list(graph.graph.node)
-        in_floats = [node.name for node in nodes if node.op_type in _FLOAT_OPERATORS or "road" in node.output]
-        after_heads = max(number for number, node in enumerate(nodes) if node.op_type == "Sigmoid")
-        in_floats += [node.name for node in nodes[after_heads:] if node.op_type != "Conv"]
-        logging.disable(logging.WARNING)  # its advice is for other models
-        try:
-            quantization.quantize_static(
-                graph,
-                result,
-                _Batches(images),
-                quant_format=quantization.QuantFormat.QOperator,
-                activation_type=quantization.QuantType.QUInt8,
-                per_channel=True,
-                reduce_range=True,  # 7-bit weights, or AVX2's 16-bit sums would saturate
-                nodes_to_exclude=in_floats,
-                extra_options={"CalibMovingAverage": True, "CalibMovingAverageConstant": 0.1},
-            )
-        finally:
-            logging.disable(logging.NOTSET)
-        return result.read_bytes()
+def _extremes(values: Tensor) -> tuple[float, float]:
+    count = int(values.numel() * _CLIPPED) + 1
+    return tuple(float(values.flatten().topk(count, largest=largest).values[-1]) for largest in (False, True))  # type: ignore[return-value]
+
+
+def _measure(network: PlainNetwork, images: Iterable[NDArray[Any]]) -> NDArray[Any]:
+    """The range (layers, 2, 2) of each layer's convolution and of its result, as a mean over batches of images."""
+    cpu, found = get_backend("cpu"), []
+    for batch in images:
+        valid, shape = np.ones(batch.shape[2:], np.uint8), network.packing.shape_for(*batch.shape[2:])
+        packed = [pack_squares(cpu, one, valid, np.eye(3, 4), network.packing, np.empty(shape, "u2")) for one in batch]
+        results, extremes = [torch.from_numpy(np.stack(packed).view(np.float16)).float().permute(0, 3, 1, 2)], []
+        for layer in network.layers:
+            weights, bias = torch.tensor(layer.weights), torch.tensor(layer.bias)
+            own = functional.conv2d(results[-1], weights, bias, layer.stride, layer.pad, layer.dilation)
+            total = functional.interpolate(own, scale_factor=2.0) if layer.up else own
+            results.append((total if layer.skip is None else total + results[layer.skip + 1]).relu())
+            extremes.append((_extremes(own), _extremes(results[-1])))
+        found.append(extremes)
+    return np.asarray(np.mean(found, axis=0))
+
+
+class _Graph:
+    def __init__(self) -> None:
+        self.nodes, self.constants = Nodes(), dict[str, NDArray[Any]]()
+
+    def constant(self, value: Any, dtype: Any) -> str:
+        self.constants[name := f"constant{len(self.constants)}"] = np.array(value, dtype)
+        return name
+
+    def range(self, of: _Range) -> tuple[str, str]:
+        return self.constant(of.scale, np.float32), self.constant(of.zero, np.uint8)
+
+    def convolution(self, x: str, taken: _Range, layer: PlainLayer, given: _Range) -> str:
+        steps = np.maximum(np.abs(layer.weights).max(axis=(1, 2, 3)) / _LARGEST_WEIGHT, 1e-6)
+        return self.nodes.add(
+            "QLinearConv",
+            *(x, *self.range(taken)),
+            self.constant((layer.weights / steps[:, None, None, None]).round(), np.int8),
+            *(self.constant(steps, np.float32), self.constant(np.zeros(len(steps)), np.int8)),
+            *self.range(given),
+            self.constant((layer.bias / (steps * taken.scale)).round().clip(-(2**30), 2**30), np.int32),
+            strides=[layer.stride] * 2,
+            dilations=[layer.dilation] * 2,
+            pads=[layer.pad] * 4,
+        )
+
+
+def twin_notes(model: bytes, images: Iterable[NDArray[Any]]) -> dict[str, str]:
+    """The metadata that holds the twin of `model`. `images` are typical batches, which set each layer's range.
+
+    A large model gets none: its depthwise layers lose too much in 8 bits.
+    """
+    if (network := plain_network(model)) is None:
+        return {}
+    network, graph = in_whole_chunks(network, _FEWEST_OUTPUTS), _Graph()
+    results = [(graph.nodes.add("Transpose", "squares", perm=[0, 3, 1, 2]), _Range.of(*INPUT_RANGE))]
+    for layer, (own, result) in zip(network.layers, _measure(network, images), strict=True):
+        # A range from zero clips as ReLU does.
+        given = _Range.of(0, result[1]) if layer.relu else _Range.of(*_HEAD_RANGE)
+        convolved = given if layer.skip is None else _Range.of(*own)
+        x = graph.convolution(*results[-1], layer, convolved)
+        if layer.up:
+            x = graph.nodes.add_doubling(x, graph.constant((1, 1, 2, 2), np.float32))
+        if layer.skip is not None:
+            skip, skipped = results[layer.skip + 1]
+            inputs = (x, *graph.range(convolved), skip, *graph.range(skipped), *graph.range(given))
+            x = graph.nodes.add("QLinearAdd", *inputs, domain="com.microsoft")
+        results.append((x, given))
+    graph.nodes.add("Transpose", results[-1][0], name="head", perm=[0, 2, 3, 1])
+    ends = [
+        helper.make_tensor_value_info(name, TensorProto.UINT8, [1, f"{name}_rows", f"{name}_columns", channels])
+        for name, channels in (("squares", network.layers[0].weights.shape[1]), ("head", _FEWEST_OUTPUTS))
+    ]
+    content = serialised(graph.nodes, ends, graph.constants, {})
+    twin = Twin(content, network.packing.side, network.packing.pad, *results[0][1], *results[-1][1])
+    return {TWIN_KEY: json.dumps(twin._replace(content=base64.b64encode(content).decode())._asdict())}  # type: ignore[arg-type]

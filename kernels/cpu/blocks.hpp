@@ -21,15 +21,18 @@ template <class T> GR_HD void to_floats(const T* __restrict from, float* __restr
     for (int i = 0; i < count; ++i) to[i] = float(from[i]);
 }
 
-template <class Visit> void each_block(const AnySamples& samples, int type, int bands, int count, Visit visit) {
+// No block reaches over the end of a row.
+template <class Visit>
+void each_block_of_rows(const AnySamples& samples, int type, int bands, int rows, int width, Visit visit) {
+    const int count = rows * width;
     require_type(samples, type);
     require(type != kInt32, "the sample type");
     require(bands >= 1 && bands <= kMaxBands, "bands");
     const void* data = sized(samples, i64(bands) * count, "samples");
     with_simd([=] {
         SampleBlock block;
-        for (; block.first < count; block.first += kBlock) {
-            block.size = std::min(kBlock, count - block.first);
+        for (; block.first < count; block.first += block.size) {
+            block.size = std::min(kBlock, width - block.first % width);
             for (int b = 0; b < bands; ++b) {
                 const i64 at = i64(b) * count + block.first;
                 if (type == kUint8)
@@ -42,6 +45,10 @@ template <class Visit> void each_block(const AnySamples& samples, int type, int 
             visit(block);
         }
     });
+}
+
+template <class Visit> void each_block(const AnySamples& samples, int type, int bands, int count, Visit visit) {
+    each_block_of_rows(samples, type, bands, 1, count, visit);
 }
 
 // Whole numbers from 0 to 255 where `valid`, else `fill`.

@@ -9,6 +9,7 @@ bool use_avx2 = false;
 void bind_channels(nb::module_&);
 void bind_footprint(nb::module_&);
 void bind_kmeans(nb::module_&);
+void bind_network(nb::module_&);
 void bind_radar(nb::module_&);
 void bind_radon(nb::module_&);
 void bind_skeleton(nb::module_&);
@@ -25,7 +26,7 @@ NB_MODULE(_native, module) {
                !(wanted && std::strcmp(wanted, "portable") == 0);
 #endif
     module.attr("simd") = use_avx2 ? "avx2" : "portable";
-    for (auto add :
-         {bind_channels, bind_footprint, bind_kmeans, bind_radar, bind_radon, bind_skeleton, bind_steger, bind_texture})
+    for (auto add : {bind_channels, bind_footprint, bind_kmeans, bind_network, bind_radar, bind_radon, bind_skeleton,
+                     bind_steger, bind_texture})
         add(module);
 }

@@ -2,7 +2,8 @@
 #pragma once
 #include "../common.cuh"
 
-extern __shared__ gr::u64 shared_memory[];
+// The tensor cores need 32 bytes.
+extern __shared__ __align__(32) gr::u64 shared_memory[];
 
 namespace gr {
 

@@ -5,6 +5,7 @@ import os
 import resource
 import signal
 import subprocess
+import sys
 import time
 
 import numpy as np
@@ -98,7 +99,9 @@ def test_folders_globs_lists_and_stac_name_the_same_scenes(tmp_path):
         [tmp_path / "catalog.json"],
         expanded,
     ):
-        assert find_scenes(inputs, []) == [(str(scene), scene.stem) for scene in scenes]
+        assert [(one.identity, one.stem) for one in find_scenes(inputs, [])[0]] == [
+            (str(scene), scene.stem) for scene in scenes
+        ]
 
 
 def test_a_second_run_does_only_what_changed(batch, tmp_path):
@@ -281,3 +284,34 @@ def test_kills_and_a_full_disk_leave_no_partial_file_and_the_run_resumes(tmp_pat
     assert gpu_roads_process(*arguments, cwd=tmp_path).returncode == 0
     assert results(out) == wanted
     assert not list(out.rglob(".partial-*"))
+
+
+def test_many_scenes_merge_in_blocks_as_they_do_whole(batch, tmp_path):
+    image = drawing.photo(GRID, 9)
+    for name, (left, right) in {"a": (0, 170), "b": (40, 280), "c": (280, 400)}.items():
+        place = NORTH_UP @ Affine.translation(left, 0)
+        drawing.save(tmp_path / f"in/{name}.tif", image[..., left:right], transform=place)
+    drawing.save(tmp_path / "in/empty.tif", drawing.photo([]))
+    assert batch(merge=tmp_path / "all.gpkg", set={"block_m": 128}).merged
+    merged, nodes = (drawing.read_layer(tmp_path / "all.gpkg", layer) for layer in ("roads", "nodes"))
+    assert drawing.quality(merged[0], on_map(lines(*GRID))) > 0.97
+    assert sorted(nodes[1]["kind"]) == ["X"] * 9 + ["end"] * 12
+
+
+def test_a_cluster_that_loses_all_its_workers_ends_the_run(tmp_path, monkeypatch):
+    from gpu_roads.engine import workers
+
+    monkeypatch.setattr(workers, "_PATIENCE_S", 0.5)
+    with (
+        LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as empty,
+        Client(empty, set_as_default=False) as client,
+        pytest.raises(gpu_roads.RunError, match="no worker"),
+    ):
+        workers.Cluster(client, "cpu").call(int)
+
+
+def test_a_script_needs_no_main_guard(tmp_path):
+    make_scenes(tmp_path / "in", 1)
+    script = "import gpu_roads\nprint('once')\nprint(gpu_roads.batch('in', 'out', method='ridge', workers=1).done)"
+    (tmp_path / "script.py").write_text(script)
+    assert subprocess.check_output([sys.executable, "script.py"], cwd=tmp_path, text=True) == "once\n['s0']\n"

@@ -88,20 +88,50 @@ def test_radar_gives_the_cpus_network(cuda):
     assert drawing.shared(found, wanted, 0.5) > 0.995
 
 
-@pytest.mark.parametrize("name", ["kmeans", "texture", "radon", "skeleton", "steger"])
-def test_the_emulator_notices_a_missing_barrier(emulated_gpu, cpu, name):
-    emulated_gpu.edit_source = lambda code: "".join(code.rsplit("__syncthreads();", 1))
-    try:
-        agreed = agree(CHECKS[name](Drawing(get_backend("cuda"))), CHECKS[name](Drawing(cpu)))
-    except KernelFault:
-        agreed = False
-    assert not agreed
+def without_last(text):
+    return lambda code: "".join(code.rsplit(text, 1))
 
 
-def test_the_emulator_notices_a_missing_bounds_check(emulated_gpu):
-    emulated_gpu.edit_source = lambda code: code.replace("i >= count", "i > count")
-    with pytest.raises(KernelFault, match="out-of-bounds"):
-        CHECKS["channels"](Drawing(get_backend("cuda")))
+def replaced(old, new):
+    return lambda code: code.replace(old, new)
+
+
+# A check, a change to its source, and what the emulator must then say. Macros reach into the headers.
+PLANTED_FAULTS = [
+    *((name, without_last("__syncthreads();"), "race") for name in ("kmeans", "texture", "skeleton", "steger")),
+    ("radon", without_last("__syncthreads();"), "race"),
+    ("network", without_last("__syncthreads();"), "race"),
+    ("network", replaced("        __syncthreads();\n    }", "    }"), "race"),
+    ("kmeans", replaced("atomicAdd(own + bands, 1u)", "own[bands] += 1u"), "race"),
+    ("kmeans", replaced("atomicAdd(sums + k, u64(block_sums[k]))", "sums[k] += block_sums[k]"), "race"),
+    ("skeleton", replaced("atomicAdd(found, 1)", "(*found)++"), "race"),
+    ("footprint", lambda code: "#define atomicMin(to, value) (*(to) = lesser(*(to), value))\n" + code, "race"),
+    ("footprint", lambda code: "#define __syncwarp()\n" + code, "race"),
+    ("channels", replaced("i >= count", "i > count"), "out-of-bounds"),
+    ("network", replaced("x >= cols || y >= rows", "x >= cols"), "out-of-bounds"),
+    ("network", replaced("span * span * kChunk;", "span * span * kChunk + 8;"), "misaligned"),
+]
+
+
+@pytest.mark.parametrize(("name", "edit", "words"), PLANTED_FAULTS)
+def test_the_emulator_notices_a_planted_fault(emulated_gpu, name, edit, words):
+    emulated_gpu.edit_source = edit
+    with pytest.raises(KernelFault, match=words):
+        CHECKS[name](Drawing(get_backend("cuda")))
+
+
+def test_medoids_break_ties_alike_on_both_devices(cuda, cpu):
+    from gpu_roads.methods.base import Tile
+    from gpu_roads.methods.spectral.localise import k_medoids
+    from gpu_roads.scene.grid import Box, Patch
+
+    mask = np.ones((33, 33), np.uint8)  # so that many pixels lie as near to one medoid as to the next
+    patch = Patch(mask[None], mask, Box(0, 0, 33, 33))
+    found, wanted = (
+        one.download(k_medoids(Tile.of(one, patch), one.upload(mask), 10, 20).image) for one in (cuda, cpu)
+    )
+    assert np.array_equal(found, wanted)
+    assert (np.diff(wanted, axis=0) >= 0).all()
 
 
 def test_the_emulator_notices_wrong_launches(emulated_gpu, monkeypatch):

@@ -1,12 +1,17 @@
 // An emulated CUDA grid. Blocks and threads run in shuffled order, shared memory starts dirty, and
-// the kernels, built with -fsanitize=kernel-address, report each load and store to `check`.
+// the kernels, built with -fsanitize=thread, report each load and store to `check`.
+// That fails on an access outside the arrays, and on two accesses to a byte that no barrier puts in order.
 #include <ucontext.h>
 
 #include <algorithm>
 #include <cstdint>
+#include <cstdlib>
+#include <cstring>
 #include <numeric>
 #include <random>
 #include <vector>
+
+#include "races.hpp"
 
 struct Index { unsigned x, y, z; };
 Index threadIdx, blockIdx, blockDim;
@@ -17,8 +22,9 @@ namespace {
 
 constexpr size_t kStack = 32 << 10;
 enum State { kRunnable, kAtBlockBarrier, kAtWarpBarrier, kDone };
-struct Fibre { ucontext_t context; State state; unsigned sent, received; int from_lane; };
-struct Range { uintptr_t first, past; };
+struct Fibre { ucontext_t context; State state; unsigned sent, received; int from_lane; bool orders_memory; };
+struct Array { uintptr_t first, past, is_constant; };
+struct Range { uintptr_t first, past; History* history; };  // a constant range has no history
 
 std::vector<Fibre> fibres;
 std::vector<char> stacks;
@@ -28,6 +34,7 @@ void (*kernel)(unsigned long long*);
 unsigned long long* arguments;
 const char* fault;
 bool running;
+uint32_t clock_time, block_number, block_barrier_time, warp_barrier_times[32];
 
 void pause(State state) {
     Fibre& own = fibres[threadIdx.x];
@@ -37,11 +44,22 @@ void pause(State state) {
 void stop(const char* why) { fault = why, pause(kDone); }
 void start() { kernel(arguments), pause(kDone); }
 
-inline void check(uintptr_t address, size_t size, size_t alignment) {
+inline void check(uintptr_t address, size_t size, size_t alignment, Kind kind) {
     if (!running || address - uintptr_t(stacks.data()) < stacks.size()) return;
-    for (const Range& range : allowed)
-        if (address >= range.first && address + size <= range.past) return address % alignment ? stop("misaligned access") : void();
+    for (const Range& range : allowed) {
+        if (address < range.first || address + size > range.past) continue;
+        if (address % alignment) return stop("misaligned access");
+        const uint32_t warp_time = std::max(block_barrier_time, warp_barrier_times[threadIdx.x / 32]);
+        const Now now{block_number, threadIdx.x, clock_time, block_barrier_time, warp_time};
+        for (size_t byte = 0; range.history && byte < size; ++byte)
+            if (range.history[address - range.first + byte].is_race(kind, now)) return stop("a data race");
+        return;
+    }
     stop("out-of-bounds access");
+}
+
+Range watched(uintptr_t first, uintptr_t past) {
+    return {first, past, static_cast<History*>(calloc(past - first + 1, sizeof(History)))};
 }
 
 // Lets go the warps that are all at a shuffle, or else the block if all its live threads wait.
@@ -50,10 +68,12 @@ bool release() {
     for (auto warp = fibres.begin(); warp != fibres.end(); warp += 32)
         if (std::all_of(warp, warp + 32, [](Fibre& f) { return f.state == kAtWarpBarrier; })) {
             for (auto f = warp; f != warp + 32; ++f) f->received = warp[f->from_lane & 31].sent, f->state = kRunnable;
+            if (warp->orders_memory) warp_barrier_times[(warp - fibres.begin()) / 32] = ++clock_time;
             released = true;
         }
     if (released) return true;
     unsigned vote = 0;
+    block_barrier_time = ++clock_time;
     for (Fibre& f : fibres) {
         if (f.state == kAtWarpBarrier) fault = "a warp operation that not all its lanes reach";
         if (f.state == kAtBlockBarrier) vote |= f.sent, released = true;
@@ -80,24 +100,47 @@ unsigned warp_exchange(unsigned mask, unsigned value, int from_lane) {
     return fibres[threadIdx.x].received;
 }
 
+// A shuffle waits for the warp too, but promises nothing of memory.
+void warp_barrier() {
+    fibres[threadIdx.x].orders_memory = true;
+    warp_exchange(~0u, 0, 0);
+    fibres[threadIdx.x].orders_memory = false;
+}
+
+void report_atomic(void* at, size_t size) { check(uintptr_t(at), size, size, kAtomic); }
+int emulated_lane() { return threadIdx.x & 31; }
+void require_of_kernel(bool condition, const char* why) { condition ? void() : stop(why); }
+void report_shared(const void* at, size_t size, bool is_write) {
+    require_of_kernel(uintptr_t(at) >= allowed[0].first && uintptr_t(at) < allowed[0].past, "out-of-bounds access");
+    check(uintptr_t(at), size, 16, is_write ? kWrite : kRead);
+}
+
 extern "C" {
 
 #define ACCESS(size) \
-    void __asan_load##size##_noabort(uintptr_t at) { check(at, size, size > 4 ? 4 : size); } \
-    void __asan_store##size##_noabort(uintptr_t at) { check(at, size, size > 4 ? 4 : size); }
+    void __tsan_read##size(uintptr_t at) { check(at, size, size, kRead); } \
+    void __tsan_write##size(uintptr_t at) { check(at, size, size, kWrite); } \
+    void __tsan_unaligned_read##size(uintptr_t at) { check(at, size, 1, kRead); } \
+    void __tsan_unaligned_write##size(uintptr_t at) { check(at, size, 1, kWrite); }
 ACCESS(1) ACCESS(2) ACCESS(4) ACCESS(8) ACCESS(16)
-void __asan_loadN_noabort(uintptr_t at, size_t size) { check(at, size, 1); }
-void __asan_storeN_noabort(uintptr_t at, size_t size) { check(at, size, 1); }
-void __asan_handle_no_return() {}
+void __tsan_read_range(uintptr_t at, size_t size) { check(at, size, 1, kRead); }
+void __tsan_write_range(uintptr_t at, size_t size) { check(at, size, 1, kWrite); }
+void __tsan_init() {}
 
-// Returns null, or what went wrong. `ranges` are the arrays that the kernel may touch.
-const char* launch(void (*entry)(unsigned long long*), unsigned long long* slots, const Range* ranges, int range_count,
+// Returns null, or what went wrong. `arrays` are those that the kernel may touch.
+const char* launch(void (*entry)(unsigned long long*), unsigned long long* slots, const Array* arrays, int array_count,
                    int columns, int rows, int threads, int shared_bytes, int seed) {
     std::mt19937 random(seed);
-    std::vector<unsigned long long> shared(shared_bytes / 8 + 1);
-    emulated_shared = reinterpret_cast<unsigned long long(*)[]>(shared.data());
-    allowed = {{uintptr_t(shared.data()), uintptr_t(shared.data()) + shared_bytes}, {uintptr_t(__ehdr_start), uintptr_t(_end)}};
-    allowed.insert(allowed.end(), ranges, ranges + range_count);
+    std::vector<unsigned long long> shared(shared_bytes / 8 + 5);
+    const uintptr_t base = (uintptr_t(shared.data()) + 31) / 32 * 32;
+    emulated_shared = reinterpret_cast<unsigned long long(*)[]>(base);
+    allowed = {watched(base, base + shared_bytes), {uintptr_t(__ehdr_start), uintptr_t(_end), nullptr}};
+    // Those that can be written come first, in case one is also given as a constant.
+    for (bool is_constant : {false, true})
+        for (const Array* array = arrays; array != arrays + array_count; ++array)
+            if (bool(array->is_constant) == is_constant)
+                allowed.push_back(is_constant ? Range{array->first, array->past, nullptr} : watched(array->first, array->past));
+    clock_time = 0, std::fill_n(warp_barrier_times, 32, 0);
     kernel = entry, arguments = slots, fault = nullptr, blockDim = {unsigned(threads), 1, 1};
     fibres.resize(threads), stacks.resize(threads * kStack);
     for (Fibre& f : fibres) getcontext(&f.context);
@@ -107,9 +150,12 @@ const char* launch(void (*entry)(unsigned long long*), unsigned long long* slots
     running = true;
     for (size_t next = 0; next < blocks.size() && !fault; ++next) {
         blockIdx = {blocks[next] % columns, blocks[next] / columns, 0};
+        block_number = blocks[next], block_barrier_time = ++clock_time;
+        std::memset(allowed[0].history, 0, shared_bytes * sizeof(History));  // each block has its own
         for (auto& word : shared) word = 0x9e3779b97f4a7c15ull * random();
         for (int t = 0; t < threads; ++t) {
             fibres[t].context.uc_stack = {stacks.data() + t * kStack, 0, kStack}, fibres[t].state = kRunnable;
+            fibres[t].orders_memory = false;
             makecontext(&fibres[t].context, start, 0);
         }
         do {
@@ -119,6 +165,7 @@ const char* launch(void (*entry)(unsigned long long*), unsigned long long* slots
         } while (!fault && release() && !fault);
     }
     running = false;
+    for (const Range& range : allowed) free(range.history);
     return fault;
 }
 }

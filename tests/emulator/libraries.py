@@ -7,7 +7,6 @@ from contextlib import nullcontext
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
-from scipy import ndimage
 from skimage import measure, morphology
 
 from tests.emulator import grid
@@ -21,6 +20,8 @@ class Gpu:
         self.launches = []
         self.uploads, self.downloads = [], []
         self.pinned = []
+        self.contexts = 0  # how often this process has done what leaves a context on the GPU
+        self.contexts_before_cluster = None
         self.count, self.driver, self.free_bytes = 1, 13000, 16 << 30
         self.largest_array = float("inf")
         self.edit_source = lambda code: code
@@ -115,6 +116,7 @@ def empty_pinned(shape, dtype):
 
 class RawModule:
     def __init__(self, *, code, options):
+        gpu.contexts += 1
         self.module = grid.compile_module(
             gpu.edit_source(code), tuple(option for option in options if option[:2] == "-I")
         )
@@ -170,6 +172,7 @@ def device_count():
 def cuda_cluster(*, device_memory_limit, **options):
     from distributed import LocalCluster
 
+    gpu.contexts_before_cluster = gpu.contexts
     # Threads, so that the workers see these stand-ins; TCP, so that tasks are still pickled.
     return LocalCluster(processes=False, protocol="tcp", **options)
 
@@ -194,6 +197,7 @@ def modules():
         "lexsort",
         "stack",
         "count_nonzero",
+        "minimum",
     ]
     functions = {
         "cupy": {name: lifted(getattr(np, name)) for name in array_functions}
@@ -215,7 +219,6 @@ def modules():
         "cupyx": {"empty_pinned": empty_pinned},
         "cucim.skimage.measure": {"label": lifted(label)},
         "cucim.skimage.morphology": {"erosion": lifted(morphology.erosion)},
-        "cucim.core.operations.morphology": {"distance_transform_edt": lifted(ndimage.distance_transform_edt)},
         "dask_cuda": {"LocalCUDACluster": cuda_cluster},
     }
     made = {}
@@ -245,5 +248,6 @@ class HostSession:
         def on_cpu(bind):
             return lambda name, device, *rest: bind(name, {"cuda": "cpu"}[device], *rest)
 
+        binding.synchronize_outputs = None  # it would stall every stream of the device
         binding.bind_input, binding.bind_output = on_cpu(binding.bind_input), on_cpu(binding.bind_output)
         return binding

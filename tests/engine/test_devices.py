@@ -1,13 +1,18 @@
 """Choosing the device, and how the engine treats a GPU."""
 
+import itertools
+import os
 import sys
+import threading
+from types import SimpleNamespace
 
 import pytest
 
 import gpu_roads
-from gpu_roads.backend import onnx
-from gpu_roads.engine import tasks
+from gpu_roads.backend import devices, onnx
+from gpu_roads.engine import tasks, workers
 from tests import drawing
+from tests.models import write_model
 
 QUICK = (
     "--method",
@@ -87,6 +92,7 @@ def test_several_gpus_get_a_worker_each(emulated_gpu, command, scene):
         for device in ("cuda", "cpu")
     )
     assert any(name == "dask_cuda.LocalCUDACluster" for name, _, _ in emulated_gpu.calls)
+    assert emulated_gpu.contexts_before_cluster == 0
     assert found["length_km"] == wanted["length_km"] > 0.2
 
 
@@ -112,9 +118,78 @@ def test_onnx_runtime_may_not_fall_back_in_silence(monkeypatch):
 
     runtime = onnx._runtime()
     real = runtime.InferenceSession
-    monkeypatch.setattr(onnx, "cuda_problem", lambda: None)
+    monkeypatch.setattr(onnx, "_missing_provider", lambda: None)
     monkeypatch.setattr(
         runtime, "InferenceSession", lambda model, options, providers: real(model, options, ["CPUExecutionProvider"])
     )
     with pytest.raises(gpu_roads.InputError, match="could not load CUDA"):
         onnx.session(load_model(None).content, 7)
+
+
+def test_auto_falls_back_where_a_convolution_fails_and_json_stays_clean(command, scene, tmp_path, monkeypatch, request):
+    runtime, opened = onnx._runtime(), onnx.session
+    request.getfixturevalue("emulated_gpu")
+    monkeypatch.setattr(onnx, "session", opened)
+    real = runtime.InferenceSession
+
+    class WithoutCudnn:
+        def __init__(self):
+            print("*** EP Error ***")
+
+        def get_providers(self):
+            return [onnx.CUDA_PROVIDER]
+
+        def disable_fallback(self):
+            pass
+
+        def run(self, *_):
+            raise RuntimeError("libcudnn.so.9: cannot open shared object file")
+
+    def open_session(model, options, providers):
+        return real(model, options, providers) if providers == ["CPUExecutionProvider"] else WithoutCudnn()
+
+    monkeypatch.setattr(runtime, "InferenceSession", open_session)
+    arguments = ("extract", scene, "--set", f"model={write_model(tmp_path / 'mine.onnx')}", "--json", "--overwrite")
+    result = command(*arguments)
+    assert (result.json["device"], "libcudnn" in result.err) == ("cpu", True)
+    assert command(*arguments, "--device", "cuda").refused("a convolution fails", "pip uninstall")
+    onnx._session.cache_clear()
+
+
+@pytest.mark.parametrize(
+    ("there", "wanted"),
+    [
+        (("cupy-cuda12x", "onnxruntime-gpu"), "'onnxruntime-gpu[cuda,cudnn]<1.27'"),
+        (("cupy-cuda13x", "onnxruntime-gpu", "onnxruntime"), "'onnxruntime-gpu[cuda,cudnn]>=1.27'"),
+        (("onnxruntime",), "onnxruntime"),
+    ],
+)
+def test_the_remedy_for_a_damaged_runtime_leaves_one_that_fits(monkeypatch, there, wanted):
+    monkeypatch.setattr(onnx, "_version", lambda name: "1" if name in there else None)
+    monkeypatch.setitem(sys.modules, "onnxruntime", None)
+    with pytest.raises(gpu_roads.InputError) as raised:
+        onnx._runtime()
+    assert str(raised.value).endswith(f"pip uninstall -y onnxruntime onnxruntime-gpu && pip install {wanted}")
+
+
+def test_a_probe_runs_in_a_process_of_its_own():
+    assert devices.in_own_process(os.getpid) != os.getpid()
+    assert "CuPy is not installed" in devices.in_own_process(devices.cuda_problem, True)
+    with pytest.raises(gpu_roads.RunError, match="status 3"):
+        devices.in_own_process(os._exit, 3)
+
+
+def test_a_gpus_threads_decode_ahead_of_its_three_streams(emulated_gpu, command, scene, monkeypatch):
+    monkeypatch.setattr(workers, "core_count", lambda: 8)
+    all_decode, read = threading.Barrier(8, timeout=60), tasks.reader.read
+    tiles = itertools.count()
+
+    def read_together(grid, box):
+        if next(tiles) < 8:
+            all_decode.wait()
+        return read(grid, box)
+
+    monkeypatch.setattr(tasks, "reader", SimpleNamespace(read=read_together))
+    mask = drawing.mask([[(0, 100), (190, 130)]], 8, (190, 190))
+    assert len(gpu_roads.vectorize(mask, gsd=1, device="cuda", tile_size=64, set={"max_width_m": 12})) == 1
+    assert len({stream for _, _, stream in emulated_gpu.uploads}) <= 3

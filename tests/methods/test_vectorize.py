@@ -103,5 +103,6 @@ def test_what_is_no_mask_is_refused(command, tmp_path):
         == 9
     )
     classes = drawing.save(tmp_path / "classes.tif", np.stack([1 - mask, mask]).astype(np.float32))
-    assert command("vectorize", classes, "--overwrite").refused("--bands")
+    unrelated = drawing.save(tmp_path / "two.tif", np.stack([mask, mask.T * 3]))
+    assert command("vectorize", unrelated, "--overwrite").refused("--bands")
     assert command("vectorize", classes, "--bands", "pan=2", "--overwrite", "--json").json["junctions"] == 9

@@ -6,11 +6,12 @@ import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gpu_roads import RoadNetwork
 from gpu_roads.network import cleaning, forming, gaps, geometry, junctions, outline, paths, twins
 from gpu_roads.network.forming import NetworkParams
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Lines
-from gpu_roads.network.roads import finish
+from gpu_roads.network.roads import Placement, joined
 from tests import drawing
 
 AREA = shapely.box(-1000, -1000, 1000, 1000)
@@ -21,7 +22,7 @@ def graph_of(*lines, confidence=1.0):
 
 
 def network_of(graph):
-    return finish(graph, lambda xy: xy, None, geodesic=False, method="test", metadata={})
+    return joined([Placement(lambda xy: xy, None, False, "test", {}).finish(graph)], RoadNetwork)
 
 
 def kinds(graph):

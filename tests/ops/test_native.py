@@ -14,8 +14,9 @@ from tests.conftest import ROOT, unavailable
 from tests.emulator.grid import KERNELS, kernel_names
 
 KERNEL_TESTS = [
-    "tests/test_kernels_spectral.py",
-    "tests/test_kernels_lines.py",
+    "tests/ops/test_spectral.py",
+    "tests/ops/test_lines.py",
+    "tests/ops/test_network.py",
     f"{__file__}::test_every_kernel_refuses_a_wrong_array",
 ]
 

@@ -6,7 +6,7 @@ import shapely
 from scipy.ndimage import gaussian_filter
 
 import gpu_roads
-from gpu_roads.scene.bands import RGB
+from gpu_roads.scene.band_names import RGB
 from gpu_roads.scene.grid import Grid
 from gpu_roads.scene.sample import draw_sample
 from gpu_roads.scene.scene import open_scene

@@ -2,7 +2,6 @@
 
 import logging
 import math
-from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -212,4 +211,4 @@ class Footprint(Method[FootprintParams]):
         chains, is_corner = graph.chains, np.zeros(len(graph.xy), np.uint8)
         inner, turn = chains.turns()
         is_corner[chains.vertices[inner]] = graph.marks["corner"][chains.vertices[inner]] * (turn > 45)
-        return replace(graph, marks={"corner": is_corner})
+        return graph.with_marks(corner=is_corner)

@@ -1,6 +1,8 @@
 """From road levels to lines: what `vectorize` and `learned` share."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -12,9 +14,8 @@ from gpu_roads.methods.base import Method, Tile
 from gpu_roads.network import cleaning, forming, smoothing
 from gpu_roads.network.geometry import norm
 from gpu_roads.network.graph import Graph
-from gpu_roads.network.lines import Lines
+from gpu_roads.network.lines import Floats, Indices, Lines
 from gpu_roads.ops import skeleton
-from gpu_roads.ops.kernel import values_at
 
 # Thinning is right to about this many pixels; a larger shift to the road's middle belongs to a junction or a corner.
 _THINNING_ERROR = 1.2
@@ -77,10 +78,10 @@ class CentrelineMethod(Method[P]):
         """Turn on further `cells` where a road seems to go on, and tell whether there were any."""
         return False
 
-    def trace(self, tile: Tile, levels: Array, widths: Array | None = None) -> Lines:
+    def trace(self, tile: Tile, levels: Array, width_at: Callable[[Indices], Floats] | None = None) -> Lines:
         """Trace the centrelines of `levels` (rows, columns), a probability times 255.
 
-        `widths` holds the roads' widths in pixels, at any lower resolution. Without it they are measured in `levels`.
+        `width_at` gives the roads' widths in pixels at flat indices. Without it they are measured in `levels`.
         """
         backend, resolution, high = tile.backend, self.grid.resolution, self.sure_level
         cells = skeleton.hysteresis(backend, levels, min(_level(self.params.low_threshold), high), high, self.reach)
@@ -91,11 +92,7 @@ class CentrelineMethod(Method[P]):
         sections = skeleton.cross_sections(backend, levels, edges.pixels, self.max_width)
         for name, image in (("probability", levels), ("mask", cells), ("skeleton", thinned)):
             tile.show(name, image)
-        width = sections.width
-        if widths is not None:
-            row, col = np.divmod(edges.pixels, tile.box.shape[1])
-            stride = tile.box.shape[1] // widths.shape[1]
-            width = values_at(backend, widths, row // stride * widths.shape[1] + col // stride)
+        width = sections.width if width_at is None else width_at(edges.pixels)
         shift = np.where(norm(sections.to_middle)[:, None] <= _THINNING_ERROR, sections.to_middle, 0)
         marks = {"shift": (shift.astype(np.float64) * resolution).astype(np.float32)[edges.ends.ravel()]}
         segments = (tile.places(edges.pixels) + 0.5)[edges.ends] * resolution
@@ -106,9 +103,8 @@ class CentrelineMethod(Method[P]):
         for _ in range(2):
             width = np.minimum(width, _WIDEST_STRETCH * chains.mean(width)[chains.of_edge], dtype=np.float32)
         is_area = (chains.mean(width) > self.params.max_width_m) & (graph.degree[chains.ends] < 3).any(axis=1)
-        graph = Graph(graph.xy + graph.marks["shift"], graph.edges, width, graph.confidence).keep(
-            ~is_area[chains.of_edge]
-        )
+        graph = replace(graph, xy=graph.xy + graph.marks["shift"], width=width).with_marks()
+        graph = graph.keep(~is_area[chains.of_edge])
         graph = cleaning.trim_weak_ends(graph, self.params.threshold - 0.5 / 255)
         # The steps that follow cost by the vertex, and most traced vertices add nothing.
         graph = smoothing.simplify(

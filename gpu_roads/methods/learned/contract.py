@@ -10,7 +10,7 @@ from gpu_roads.config import validate
 from gpu_roads.errors import InputError
 from gpu_roads.methods.learned.centrelines import CentrelineParams
 from gpu_roads.methods.learned.model import RESOLUTION_M, Model
-from gpu_roads.scene.bands import RGB
+from gpu_roads.scene.band_names import RGB
 
 Role = Literal["pan", "coastal", "blue", "green", "yellow", "red", "rededge", "nir", "nir2"]
 _ROAD_NAMES = ("road", "street", "highway")

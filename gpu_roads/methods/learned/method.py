@@ -8,20 +8,34 @@ import numpy as np
 from gpu_roads.backend import Array, Backend
 from gpu_roads.errors import InputError
 from gpu_roads.methods.base import Tile
-from gpu_roads.methods.learned import feeding, gap_paths
+from gpu_roads.methods.learned import feeding, gap_paths, running
 from gpu_roads.methods.learned.centrelines import CentrelineMethod
 from gpu_roads.methods.learned.contract import LearnedParams, settle_contract
-from gpu_roads.methods.learned.model import WIDTH_STRIDE, load_model, standardising_mix
+from gpu_roads.methods.learned.model import Model, load_model, standardising_mix
 from gpu_roads.network.gaps import Ends
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Lines
 from gpu_roads.ops import skeleton
-from gpu_roads.ops.channels import grey_levels, mix_bands
 from gpu_roads.scene.grid import Grid
 from gpu_roads.scene.sample import Sample
 
 # A path starts only from a road that is at least this many pixels long; shorter ones have no sure heading.
 _LEAST_START = 8
+
+
+def _is_fed_as_ours(model: Model, params: LearnedParams) -> bool:
+    is_standard = params.normalisation == "standard" and params.mean is None and params.std is None
+    return is_standard and model.is_plain and params.output != "logits" and params.window is None
+
+
+def _runs_on_our_kernels(model: Model, params: LearnedParams) -> bool:
+    return _is_fed_as_ours(model, params) and running.program_of(model.content) is not None
+
+
+def needs_onnx_runtime(path: str | None, stated: dict[str, Any]) -> bool:
+    """Whether a GPU needs ONNX Runtime for the model at `path` with the `stated` parameters."""
+    model = load_model(path)
+    return not _runs_on_our_kernels(model, settle_contract(model, LearnedParams(**stated)))
 
 
 class Learned(CentrelineMethod[LearnedParams]):
@@ -57,29 +71,23 @@ class Learned(CentrelineMethod[LearnedParams]):
         else:
             self.halo = self.tracing_halo + max(self.window)
 
+    def fingerprint(self) -> str:
+        return self.model.sha256
+
+    def needs_onnx_runtime_on_gpu(self) -> bool:
+        return not _runs_on_our_kernels(self.model, self.params)
+
     def fit(self, sample: Sample, backend: Backend) -> None:
-        params = self.params
-        as_ours = (params.normalisation, params.mean, params.std, params.output, self.window) == (
-            "standard",
-            *[None] * 4,
-        )
         self.mix = standardising_mix(sample)
-        self.scaling = (
-            None if as_ours and self.model.is_plain else feeding.Scaling(sample, self.grid, self.model, params)
-        )
+        is_ours = _is_fed_as_ours(self.model, self.params)
+        self.scaling = None if is_ours else feeding.Scaling(sample, self.grid, self.model, self.params)
 
     def detect(self, tile: Tile) -> Lines:
-        backend, model, (rows, cols) = tile.backend, self.model, tile.box.shape
-        if self.scaling is not None:
-            wanted = tile.core.grown(self.tracing_halo)
-            levels = feeding.road_levels(tile, wanted, model, self.params, self.scaling, self.window)
-            return self.trace(tile, backend.upload(levels))
-        twin = model.int8 if self.params.int8 and backend.name == "cpu" else None
-        shapes = [(1, rows, cols), (1, rows // WIDTH_STRIDE, cols // WIDTH_STRIDE)][: 1 + model.has_width]
-        image = mix_bands(backend, tile.pixels, tile.valid, self.mix)
-        probability, *widths = backend.network(twin or model.content)(image, shapes)
-        levels = grey_levels(backend, probability, tile.valid, np.array([255.0, 0.0]))
-        return self.trace(tile, levels, widths[0][0] if widths else None)
+        if self.scaling is None:
+            return self.trace(tile, *running.run_model(tile, self.model, self.mix, int8=self.params.int8))
+        wanted = tile.core.grown(self.tracing_halo)
+        levels = feeding.road_levels(tile, wanted, self.model, self.params, self.scaling, self.window)
+        return self.trace(tile, tile.backend.upload(levels))
 
     def close_gaps(self, tile: Tile, levels: Array, cells: Array, thinned: Array) -> bool:
         if not self.path_reach:

@@ -2,10 +2,11 @@
 
 import base64
 import hashlib
+import json
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,18 +14,19 @@ from numpy.typing import NDArray
 from gpu_roads.backend import onnx
 from gpu_roads.errors import InputError
 from gpu_roads.ops.kernel import MAX_BANDS
+from gpu_roads.ops.network import HEAD_STRIDE
 from gpu_roads.scene.sample import Sample, standardising
 
 SHIPPED = Path(__file__).with_name("roads.onnx")
 # The SHA-256 of the models that earlier releases shipped.
 ONCE_SHIPPED = ("bd68c34852e2a8e7a64940bacca7ac40eb49f35cc16140b456b5dc76813646ef",)
 MODEL_VERSION = 1
-# The metadata under which a model may carry its 8-bit twin, in base64.
-INT8_KEY = "int8_model"
+# The metadata under which a model may carry an 8-bit twin: a whole model in base64, or a `Twin` in JSON.
+INT8_KEY, TWIN_KEY = "int8_model", "int8_layers"
 # The models of `train` want pixels of this size, but see a coarse scene enlarged at most this many times.
 RESOLUTION_M, MAX_UPSAMPLING = 1.0, 4.0
 # A model's optional second output: the road's width in pixels, at a quarter of the resolution.
-WIDTH_OUTPUT, WIDTH_STRIDE = "width", 4
+WIDTH_OUTPUT = "width"
 MAX_MODEL_BYTES = 512 << 20
 _CONTRACT = "a model maps float32 (n, bands, rows, columns) to (n, classes, rows, columns)"
 
@@ -40,6 +42,23 @@ def standardising_mix(sample: Sample) -> NDArray[np.float32]:
     return np.repeat(mix, max(3 // len(mix), 1), axis=0)
 
 
+class Twin(NamedTuple):
+    """A model's layers in 8 bits, from packed squares to the head. A value is its byte, less zero, times scale."""
+
+    content: bytes
+    side: int
+    pad: int
+    input_scale: float
+    input_zero: int
+    head_scale: float
+    head_zero: int
+
+    @classmethod
+    def parse(cls, text: str) -> "Twin":
+        values = json.loads(text)
+        return cls(**values | {"content": base64.b64decode(values["content"])})
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """A model that loads, and that answered a trial image with an image of the same size."""
@@ -48,6 +67,7 @@ class Model:
     content: bytes
     sha256: str
     int8: bytes | None
+    twin: Twin | None
     notes: dict[str, str]  # its metadata
     receptive_radius: int
     stride: int
@@ -91,13 +111,14 @@ def _load(file: Path, *_stamp: int) -> Model:
     notes = dict(session.get_modelmeta().custom_metadata_map)
     try:
         version, int8 = int(notes.get("gpu_roads_format", MODEL_VERSION)), base64.b64decode(notes.pop(INT8_KEY, ""))
+        twin = Twin.parse(notes.pop(TWIN_KEY)) if TWIN_KEY in notes else None
         radius, stride = int(notes.get("receptive_radius", 128)), int(notes.get("stride", 32))
         upsampling = float(notes.get("max_upsampling", "inf"))
         if not (0 <= radius <= 1024 and 1 <= stride <= 256 and upsampling >= 1):
             raise ValueError("out of range")
-    except ValueError as error:
+    except (ValueError, TypeError, KeyError) as error:
         raise InputError(
-            f"{file}: its receptive_radius, stride or max_upsampling is wrong ({error}); mend its metadata"
+            f"{file}: its receptive_radius, stride, max_upsampling or twin is wrong ({error}); mend its metadata"
         ) from None
     if version > MODEL_VERSION:
         raise InputError(
@@ -110,6 +131,7 @@ def _load(file: Path, *_stamp: int) -> Model:
         content=content,
         sha256=hashlib.sha256(content).hexdigest(),
         int8=int8 or None,
+        twin=twin,
         notes=notes,
         receptive_radius=radius,
         stride=stride,
@@ -119,7 +141,7 @@ def _load(file: Path, *_stamp: int) -> Model:
         answer_axes=answer.shape[1:-2],
         gives_logits=not (answer.min() >= -1e-3 and answer.max() <= 1.001),
         has_width=[one.name for one in session.get_outputs()[1:2]] == [WIDTH_OUTPUT]
-        and others[0].shape == (1, 1, *np.floor_divide(answer.shape[-2:], WIDTH_STRIDE)),
+        and others[0].shape == (1, 1, *np.floor_divide(answer.shape[-2:], HEAD_STRIDE)),
     )
 
 

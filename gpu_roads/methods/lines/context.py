@@ -1,6 +1,5 @@
 """Urban, open and forest regions (Hoheisel 2003, section 4.1): from a raster, polygons or the scene itself."""
 
-from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
@@ -17,7 +16,7 @@ from gpu_roads.scene.overlay import in_frame
 from gpu_roads.scene.sample import Sample
 from gpu_roads.scene.scene import Scene, open_scene
 from gpu_roads.scene.source import open_dataset, reading
-from gpu_roads.support.vectors import POLYGONS, VECTOR_SUFFIXES, read_features
+from gpu_roads.support.vectors import POLYGONS, is_vector_file, read_features
 
 # A region's code is its place here. Ground that the user's map leaves out is open.
 REGIONS = ("open", "urban", "forest")
@@ -117,5 +116,4 @@ class RasterContext:
 
 
 def read_context(path: str, scene: Scene) -> Context:
-    is_vector = Path(path).suffix.lower().partition(":")[0] in VECTOR_SUFFIXES
-    return PolygonContext(path, scene) if is_vector else RasterContext(path, scene)
+    return PolygonContext(path, scene) if is_vector_file(path) else RasterContext(path, scene)

@@ -58,6 +58,10 @@ class Intermap(LineMethod[IntermapParams]):
         super().prepare()
         self.halo = max(self.halo, 16 + max(self._operator(params).reach for params in self.by_region))
 
+    @property
+    def reach_m(self) -> float:
+        return self.network.reach_m + max(params.trim_m for params in self.by_region)
+
     def _operator(self, params: IntermapParams) -> RoadOperator:
         sizes = [
             self.pixels(key, getattr(params, key), 0, 256)
@@ -115,9 +119,8 @@ class Intermap(LineMethod[IntermapParams]):
         )
         moved, score = snakes.settle(graph, pull, normals, start, step_m=self.grid.resolution, rigidity=params.rigidity)
         confidence = chains.mean(score[graph.edges].mean(axis=1))[chains.of_edge].astype(np.float32)
-        marks = {name: graph.marks[name] for name in ("source", "region")}
         wanted = confidence >= self.per_edge("min_score", graph)
-        return replace(moved, confidence=confidence.clip(0, 1), marks=marks).keep(wanted)
+        return replace(moved, confidence=confidence.clip(0, 1)).with_marks("source", "region").keep(wanted)
 
     def _reconnect_collinear(self, graph: Graph) -> Graph:
         ends = gaps.Ends.of(graph)

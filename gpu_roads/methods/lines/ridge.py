@@ -15,7 +15,7 @@ from gpu_roads.methods.lines.thresholds import yen_thresholds
 from gpu_roads.methods.spectral.clusters import Clusters
 from gpu_roads.network import forming, gaps
 from gpu_roads.network.graph import Graph
-from gpu_roads.network.lines import Flags, Indices
+from gpu_roads.network.lines import Flags, Floats, Indices, Lines
 from gpu_roads.ops.kernel import values_at
 from gpu_roads.scene.sample import Sample
 
@@ -49,13 +49,17 @@ class Ridge(LineMethod[RidgeParams]):
         super().fit(sample, backend)
         params = self.params
         self.clusters, self.thresholds = None, {}
+        tiles = [Tile.of(backend, patch) for patch in sample.excerpt()]
         if params.classes == "kmeans" or (params.classes == "auto" and len(self.grid.roles) > 1):
             self.clusters = Clusters.fit(backend, sample, params.clusters, 3.0)
-            return
-        tiles = [Tile.of(backend, patch) for patch in sample.excerpt()]
-        for channel in self.channels:
+        for channel in self.channels if self.clusters is None else ():
             levels = np.concatenate([backend.download(channel.image(tile))[tile.host.valid > 0] for tile in tiles])
             self.thresholds[channel.name] = yen_thresholds(np.bincount(levels, minlength=256), params.yen_weight)
+        self.is_false_class = self._false_classes(Graph.of(Lines.joined([self.detect(tile) for tile in tiles])))
+
+    @property
+    def reach_m(self) -> float:
+        return self.network.reach_m + max(params.min_chain_m for params in self.by_region)
 
     def examine(self, tile: Tile, graph: Graph, channel: Channel, grey: Array, params: RidgeParams) -> Graph:
         if self.clusters is None:
@@ -78,24 +82,28 @@ class Ridge(LineMethod[RidgeParams]):
             replace(graph, confidence=np.minimum(graph.confidence * 255 / (2 * params.contrast_high), 1)), self.network
         )
 
-    def _without_false_lines(self, graph: Graph) -> Graph:
-        """Section 2.3: cut lines into straight pieces, and drop each that lies mostly in false classes."""
+    def _straight_pieces(self, graph: Graph) -> tuple[Indices, Floats]:
+        """Section 2.3: cut lines into straight pieces. Returns each edge's piece, and that piece's length."""
         chains = strokes(graph, self.params.max_turn_deg)
         corners = np.delete(chains.corners(self.params.tolerance_m), chains.offsets[1:] - 1)
         piece = np.empty(len(graph), np.int64)
         piece[chains.steps] = np.cumsum(corners) - 1
-        length = np.bincount(piece, graph.lengths)[piece]
-        is_false = self._false_classes(graph, length)[graph.marks["class"][graph.edges]].mean(axis=1)
+        return piece, np.bincount(piece, graph.lengths)[piece]
+
+    def _without_false_lines(self, graph: Graph) -> Graph:
+        """Drop each straight piece that lies mostly in false classes."""
+        piece, length = self._straight_pieces(graph)
+        is_false = self.is_false_class[graph.marks["class"][graph.edges]].mean(axis=1)
         return graph.keep(np.bincount(piece, is_false * graph.lengths)[piece] <= 0.5 * length)
 
-    def _false_classes(self, graph: Graph, piece_length: np.ndarray) -> Flags:
-        """The paper leaves the naming of classes to an operator."""
-        classes: Indices = graph.marks["class"][graph.edges[:, 0]]
+    def _false_classes(self, graph: Graph) -> Flags:
+        """Judge the classes by the sample's lines. The paper leaves their naming to an operator."""
         false = np.zeros(256, bool)
         count = len(self.clusters) if self.clusters is not None else 1 + max(map(len, self.thresholds.values()))
         if self.params.false_classes == "extremes" and count > 2:
             false[[0, count - 1]] = True
-        elif self.params.false_classes == "short":
+        elif self.params.false_classes == "short" and len(graph):
+            classes, piece_length = graph.marks["class"][graph.edges[:, 0]], self._straight_pieces(graph)[1]
             total = np.bincount(classes, graph.lengths, 256)
             in_long = np.bincount(classes, graph.lengths * (piece_length > 50), 256)
             false = in_long < total * min(0.7 * in_long.sum() / max(total.sum(), 1e-9), 0.2)

@@ -54,6 +54,12 @@ class Tum(LineMethod[TumParams]):
     params_class = TumParams
     auto_channels = 2
 
+    @property
+    def reach_m(self) -> float:
+        # A detour that leaves the margin and comes back is twice as long as the margin is wide.
+        params, smallest = self.params, max(params.min_distance_m for params in self.by_region)
+        return max(self.network.reach_m, params.max_path_m, (params.detour + 1) * params.link_m / 2, 2 * smallest)
+
     def connect(self, graph: Graph) -> Graph:
         params = self.params
         seen = graph = smoothing.smooth(self.across_regions(graph), params.smooth_passes)
@@ -82,10 +88,8 @@ class Tum(LineMethod[TumParams]):
         rating = (
             np.sqrt(np.prod(ratings, axis=0)) * weights[graph.marks["source"][chains.ends[:, 0]] // SOURCES_PER_CHANNEL]
         )
-        marks = {name: graph.marks[name] for name in ("source", "region")}
-        return replace(graph, confidence=rating[chains.of_edge].astype(np.float32), marks=marks).keep(
-            rating[chains.of_edge] > 0.05
-        )
+        rated = replace(graph, confidence=rating[chains.of_edge].astype(np.float32)).with_marks("source", "region")
+        return rated.keep(rated.confidence > 0.05)
 
     def _with_gap_hypotheses(self, graph: Graph) -> tuple[Graph, np.ndarray]:
         """`split_lines` and the gaps of `calc_paths`, as rated edges. Returns which edges those are."""

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from gpu_roads.backend import Array, Backend
 from gpu_roads.methods.base import Tile
 from gpu_roads.ops.kmeans import assign_clusters, cluster_planes, first_centres, fit_kmeans
-from gpu_roads.scene.bands import RGB
+from gpu_roads.scene.band_names import RGB
 from gpu_roads.scene.sample import Sample, standardising
 
 # Table 2.2: bright pavement, in standard deviations from each band's mean.

@@ -14,6 +14,7 @@ from gpu_roads.methods.base import Tile
 from gpu_roads.network.geometry import leaders
 
 _MEDOID_ROUNDS = 3
+_AROUND = [(dy, dx) for dy in (-1, 0, 1) for dx in (-1, 0, 1)]
 
 
 class Boxes(NamedTuple):
@@ -60,6 +61,21 @@ def connected_components(tile: Tile, mask: Array, step: int, side: int) -> Boxes
     return Boxes(labels, np.column_stack([np.zeros_like(box), box * (side + 1), label]), corners[box], cells[box])
 
 
+def _nearest(xp: Any, x: Array, y: Array, site_x: Array, site_y: Array, candidates: list[Array]) -> Array:
+    """For each pixel the nearest of its candidate sites, and of equally near ones the first, on any device.
+
+    A candidate of -1 stands for the last site, which is as fair a candidate as any.
+    """
+    best, count = None, site_x.size
+    for site in candidates:
+        site = site % count
+        dx, dy = x - site_x[site], y - site_y[site]
+        ranked = (dx * dx + dy * dy) * count + site
+        best = ranked if best is None else xp.minimum(best, ranked)
+    assert best is not None
+    return best % count
+
+
 def k_medoids(tile: Tile, mask: Array, step: int, side: int) -> Boxes:
     """Section 4.5.3: road pixels around medoids, one for each cell with road.
 
@@ -71,8 +87,12 @@ def k_medoids(tile: Tile, mask: Array, step: int, side: int) -> Boxes:
     if not road.size:
         return Boxes(mask, np.zeros((0, 3), np.int64), np.zeros((0, 2)), None)
     y, x = road // width, road % width
-    cell = (y + tile.box.top % step) // step * (width // step + 2) + (x + tile.box.left % step) // step
-    group = xp.unique(cell, return_inverse=True)[1]
+    # The lattice of cells has a rim of empty ones, so that each cell with road has eight neighbours.
+    across = width // step + 4
+    cell = ((y + tile.box.top % step) // step + 1) * across + (x + tile.box.left % step) // step + 1
+    cells, group = xp.unique(cell, return_inverse=True)
+    medoid_of_cell = np.full(across * (height // step + 4), -1)
+    medoid_of_cell[backend.download(cells)] = np.arange(cells.size)
     for _ in range(_MEDOID_ROUNDS):
         # Under squared distance, the medoid is the member nearest to the mean. Whole numbers keep ties exact.
         count = xp.bincount(group)
@@ -81,11 +101,12 @@ def k_medoids(tile: Tile, mask: Array, step: int, side: int) -> Boxes:
         medoids = road[order[xp.cumsum(count) - count]]
         # Two medoids side by side would split their road along its length.
         leader = leaders(tile.places(backend.download(medoids)).astype(float), step / 3)
-        medoids = medoids[backend.upload(np.unique(leader))]
-        number = xp.zeros(height * width, np.int32)
-        number[medoids] = xp.arange(1, medoids.size + 1, dtype=np.int32)
-        nearest = backend.nearest(number.reshape(height, width) > 0)
-        group = number[nearest[0].take(road).astype(np.int64) * width + nearest[1].take(road)] - 1
+        kept, renumbered = np.unique(leader, return_inverse=True)
+        medoids, group = medoids[backend.upload(kept)], backend.upload(renumbered)[group]
+        medoid_of_cell = np.where(medoid_of_cell < 0, -1, renumbered[medoid_of_cell])
+        around = [backend.upload(np.roll(medoid_of_cell, -dy * across - dx))[cell] for dy, dx in _AROUND]
+        group = _nearest(xp, x, y, medoids % width, medoids // width, [group, *around])
+    number = xp.zeros(height * width, np.int32)
     number[road] = group + 1
     centres = tile.places(backend.download(medoids))
     own = np.flatnonzero(tile.core.holds(centres))

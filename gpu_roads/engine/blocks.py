@@ -1,0 +1,120 @@
+"""What a worker does with a block: from its tiles' lines to its share of the network. Several scenes are fused."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import shapely
+
+from gpu_roads.engine.settings import recorded
+from gpu_roads.engine.tasks import TileResult
+from gpu_roads.errors import InputError
+from gpu_roads.methods.base import Method
+from gpu_roads.network import forming, outline
+from gpu_roads.network.blocks import BlockRoads, Lattice, cut_block, inside
+from gpu_roads.network.graph import OWNER, Graph
+from gpu_roads.network.lines import Floats, Lines
+from gpu_roads.network.roads import Placement
+from gpu_roads.scene.ground import joined_ground
+from gpu_roads.scene.scene import Scene
+from gpu_roads.support import timing
+from gpu_roads.support.vectors import Bounds
+from gpu_roads.support.version import __version__
+
+_BENT_STEP_M = 10.0
+
+
+def into_frame_of(scene: Scene, other: Scene) -> Callable[[Floats], Floats]:
+    """The map of points from the frame of `other` to that of `scene`."""
+    return (lambda xy: xy) if other is scene else lambda xy: scene.from_world(other.to_world(xy), other.georef.crs)
+
+
+def in_frame_of(scene: Scene, other: Scene, area: Any) -> Any:
+    """An area in the frame of `other`, in that of `scene`."""
+    if other is scene:
+        return area
+    curved = shapely.segmentize(area, max(other.extent_m) / 16)
+    return shapely.make_valid(shapely.transform(curved, into_frame_of(scene, other)))
+
+
+def whole_area(scenes: Sequence[Scene]) -> Any:
+    """The ground under any of the scenes, in the first one's frame."""
+    return shapely.union_all([in_frame_of(scenes[0], scene, scene.footprint()) for scene in scenes])
+
+
+def require_overlap(scenes: Sequence[Scene]) -> None:
+    first = scenes[0]
+    for other in scenes[1:]:
+        if (first.georef.crs is None) != (other.georef.crs is None):
+            raise InputError(
+                f"{first.name} and {other.name}: only one has a CRS, so they cannot be fused; give both one"
+            )
+        common = shapely.intersection(first.footprint(), in_frame_of(first, other, other.footprint()))
+        if shapely.buffer(common, -max(first.gsd, other.gsd)).is_empty:
+            raise InputError(
+                f"{first.name} and {other.name}: do not overlap, so they cannot be fused; use `gpu-roads batch`, "
+                "with --merge for one network"
+            )
+
+
+def placement_of(methods: Sequence[Method[Any]]) -> Placement:
+    """The network goes in the first scene's CRS, with a record of all that made it."""
+    scene = methods[0].scene
+    metadata = {
+        "version": __version__,
+        "scenes": [method.scene.name for method in methods],
+        "configuration": [recorded(method) for method in methods],
+    }
+    name = "+".join(dict.fromkeys(method.name for method in methods))
+    return Placement(scene.to_world, scene.georef.crs, not scene.stated_gsd, name, metadata)
+
+
+def _ground_in(view: Bounds, scene: Scene, method: Method[Any], found: list[TileResult]) -> Any:
+    """The valid ground of the method's scene in a block's view, which is in the frame of `scene`."""
+    ground = joined_ground([tile.ground for tile in found], [tile.core for tile in found], method.grid)
+    if np.isinf(view).all():
+        return ground
+    around = np.reshape(in_frame_of(scene, method.scene, method.scene.footprint()).bounds, (2, 2))
+    box = shapely.box(*np.clip(np.reshape(view, (2, 2)), around[0] - 100, around[1] + 100).ravel())
+    return shapely.buffer(shapely.intersection(ground, in_frame_of(method.scene, scene, box)), 0)
+
+
+def _lines_in(lattice: Lattice, block: int, to_frame: Callable[[Floats], Floats], found: list[TileResult]) -> Graph:
+    """The lines in a block's view, with each vertex's owner."""
+    if lattice.shape == (1, 1):
+        return Graph.of(Lines.joined([tile.lines for tile in found]))
+    view = lattice.view(block)
+    graph = Graph.of(Lines.joined([tile.lines.where(inside(to_frame(tile.lines.starts), view)) for tile in found]))
+    return replace(graph, marks=graph.marks | {OWNER: lattice.block_at(to_frame(graph.xy))})
+
+
+def _cleaned(graph: Graph, method: Method[Any], ground: Any) -> Graph:
+    """The network on its valid ground, and within the area of interest."""
+    if len(graph):
+        graph = forming.clean(graph, method.network, ground)
+    for area in (ground, method.scene.aoi):
+        if area is not None and len(graph):
+            graph = outline.clip(graph, area)
+    return graph
+
+
+def form_block(
+    methods: Sequence[Method[Any]], lattice: Lattice, block: int, found: list[TileResult]
+) -> tuple[BlockRoads, timing.Seconds]:
+    """Form a block from the tiles in its view. The scenes' networks are fused in the first one's frame."""
+    scene, graphs = methods[0].scene, []
+    with timing.recording() as seconds, timing.timed("network"):
+        for number, method in enumerate(methods):
+            own = [tile for tile in found if tile.scene == number and not tile.ground.is_empty]
+            to_frame = into_frame_of(scene, method.scene)
+            graph = _lines_in(lattice, block, to_frame, own)
+            if len(graph):
+                graph = _cleaned(method.connect(graph), method, _ground_in(lattice.view(block), scene, method, own))
+            graphs.append(graph.moved(to_frame(graph.xy)))
+        if len(graphs) > 1:
+            graphs = [forming.join(graphs, whole_area([method.scene for method in methods]), agree=True)]
+        # A straight line in the frame is bent on the map.
+        graph = graphs[0].densified(_BENT_STEP_M) if scene.georef.is_spline else graphs[0]
+        formed = cut_block(graph, block, placement_of(methods))
+    return formed, seconds

@@ -1,0 +1,76 @@
+"""Running a recipe into its destination: a file that is written part by part, or memory."""
+
+import uuid
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from gpu_roads.engine.flow import Flow, Recipe
+from gpu_roads.engine.store import Store, WorkFolder, work_folder_of
+from gpu_roads.engine.workers import Workers
+from gpu_roads.network.roads import Roads, joined
+from gpu_roads.output.formats import network_writer
+from gpu_roads.output.road_network import RoadNetwork
+from gpu_roads.support import timing
+from gpu_roads.support.files import remove_partials
+
+
+@dataclass(frozen=True)
+class Destination:
+    """Where a network goes. With no `output`, or with a `preview` to draw, it is kept in memory."""
+
+    output: Path | None = None
+    preview: Path | None = None
+    work_dir: Path | None = None  # by default beside the output
+
+
+@dataclass
+class Totals:
+    """What a network came to, and its parts if they were kept."""
+
+    method: str
+    roads: int = 0
+    length_km: float = 0.0
+    junctions: int = 0
+    parts: list[Roads] = field(default_factory=list)
+
+    def network(self) -> RoadNetwork:
+        network: RoadNetwork = joined(self.parts, RoadNetwork)
+        return network
+
+
+def make_network(
+    recipe: Recipe,
+    workers: Workers,
+    destination: Destination,
+    on_tile: Callable[[Any, int, int], None],
+    *,
+    may_resume: bool = True,
+) -> Totals:
+    """Form and deliver the network. The work folder goes only once all is written."""
+    output, totals = destination.output, Totals(recipe.nothing.method)
+    folder = destination.work_dir or (output and work_folder_of(output))
+    store: Store = {}
+    if folder is not None and recipe.lattice.shape != (1, 1):
+        if output is not None and folder.exists():
+            remove_partials(output)
+        store = WorkFolder(folder, recipe.identity if may_resume else {"unique": uuid.uuid4().hex}, recipe.nothing)
+    with ExitStack() as stack:
+        write = None if output is None else stack.enter_context(network_writer(output, recipe.nothing))
+
+        def deliver(part: Roads) -> None:
+            totals.roads += len(part)
+            totals.length_km += part.length_km
+            totals.junctions += part.junction_count
+            if write is None or destination.preview is not None:
+                totals.parts.append(part)
+            if write is not None:
+                write(part)
+
+        with timing.timed("tiles"):
+            Flow(recipe, store, deliver, on_tile).run(workers)
+    if isinstance(store, WorkFolder):
+        store.remove()
+    return totals

@@ -1,0 +1,143 @@
+"""The Dask graph of a network: tiles, then blocks, then seams; and the stitching of what it gives."""
+
+import uuid
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import groupby
+from typing import Any
+
+from dask.task_spec import DataNode, Task, TaskRef
+
+from gpu_roads.engine.store import Store
+from gpu_roads.engine.workers import Workers
+from gpu_roads.network.blocks import BlockRoads, Lattice, Match, Ports, match_ports
+from gpu_roads.network.roads import Roads
+from gpu_roads.network.stitching import Stitcher
+from gpu_roads.support import timing
+from gpu_roads.support.vectors import Bounds
+
+# One graph covers at most this many blocks a side, about 17,000 km2. A larger mosaic is one graph after another.
+_SECTION = 32
+# A block is formed if a tile comes this near, for a vertex may lie a little outside its tile.
+_OVERHANG_M = 16.0
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """How to make a network. Both functions run on the workers, and are given `shared` first.
+
+    `find(shared, tile)` makes what a tile holds. `form(shared, lattice, block, found)` makes a block from what the
+    tiles in its view hold. `tell(found)` picks what the client should learn of a tile.
+    """
+
+    lattice: Lattice
+    shared: Any
+    tiles: Sequence[tuple[Any, Bounds]]  # each with its place in the lattice's frame
+    find: Callable[[Any, Any], Any]
+    form: Callable[[Any, Lattice, int, list[Any]], tuple[BlockRoads, timing.Seconds]]
+    tell: Callable[[Any], Any]
+    nothing: Roads  # the network with no road
+    identity: dict[str, Any] = field(default_factory=dict)  # all that decides the blocks
+
+    def tiles_by_block(self) -> dict[int, list[int]]:
+        """The numbers of the tiles in each block's view. The blocks are in the order in which they are stitched."""
+        lattice, in_view, wanted = self.lattice, defaultdict(list), set[int]()
+        for number, (_, bounds) in enumerate(self.tiles):
+            wanted.update(lattice.blocks_near(bounds, _OVERHANG_M))
+            for block in lattice.blocks_near(bounds, lattice.margin + _OVERHANG_M):
+                in_view[block].append(number)
+        return {block: in_view[block] for block in sorted(wanted, key=lambda block: (self.section_of(block), block))}
+
+    def section_of(self, block: int) -> tuple[int, int]:
+        row, col = divmod(block, self.lattice.shape[1])
+        return row // _SECTION, col // _SECTION
+
+
+def _form(recipe_form: Callable[..., Any], shared: Any, lattice: Lattice, block: int, *found: Any) -> Any:
+    return recipe_form(shared, lattice, block, list(found))
+
+
+def _ports_of(formed: tuple[BlockRoads, timing.Seconds]) -> Ports:
+    return formed[0].ports
+
+
+def _seam(blocks: list[int], *ports: Ports) -> list[Match]:
+    return match_ports(blocks[0], ports[0], dict(zip(blocks[1:], ports[1:], strict=True)))
+
+
+class Flow:
+    """One run of a recipe. `deliver` gets the parts of the network in their order; `on_tile` what `tell` picked."""
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        store: Store,
+        deliver: Callable[[Roads], None],
+        on_tile: Callable[[Any, int, int], None],
+    ) -> None:
+        self.recipe, self.store, self.deliver, self.on_tile = recipe, store, deliver, on_tile
+        self.tiles_by_block = recipe.tiles_by_block()
+        self.rank = {block: rank for rank, block in enumerate(self.tiles_by_block)}
+        self.unstitched, self.stitcher = deque(self.tiles_by_block), Stitcher(self.tiles_by_block)
+        self.matches: dict[int, list[Match]] = {}
+        self.token = uuid.uuid4().hex  # Dask's dashboard shows the word before it
+        self.tiles_done = 0
+        self.tile_count = sum(len(self._tiles_for(blocks)) for blocks in self._sections())
+
+    def _sections(self) -> Iterator[list[int]]:
+        return (list(blocks) for _, blocks in groupby(self.tiles_by_block, self.recipe.section_of))
+
+    def _tiles_for(self, blocks: list[int]) -> list[int]:
+        unfinished = (block for block in blocks if block not in self.store)
+        return list(dict.fromkeys(tile for block in unfinished for tile in self.tiles_by_block[block]))
+
+    def _key(self, kind: str, number: int) -> tuple[str, int]:
+        return f"{kind}-{self.token}", number
+
+    def graph_of(self, blocks: list[int]) -> tuple[dict[Any, Any], list[Any]]:
+        """The graph of one section, and the keys whose results the client takes. Finished blocks give only ports."""
+        recipe, key = self.recipe, self._key
+        shared = DataNode(key("method", 0), recipe.shared)
+        nodes: list[Any] = [shared]
+        with_ports, planned = set[int](), set[int]()
+        for block in blocks:
+            if block not in self.store:
+                tiles = self.tiles_by_block[block]
+                for tile in (tile for tile in tiles if tile not in planned):
+                    place = DataNode(None, recipe.tiles[tile][0])
+                    nodes.append(Task(key("tile", tile), recipe.find, shared.ref(), place))
+                    nodes.append(Task(key("progress", tile), recipe.tell, TaskRef(key("tile", tile))))
+                planned.update(tiles)
+                found = [TaskRef(key("tile", tile)) for tile in tiles]
+                nodes.append(Task(key("block", block), _form, recipe.form, shared.ref(), recipe.lattice, block, *found))
+                nodes.append(Task(key("ports", block), _ports_of, TaskRef(key("block", block))))
+            around = recipe.lattice.neighbours(block)
+            sides = [block, *(other for other in around if self.rank.get(other, len(self.rank)) < self.rank[block])]
+            nodes.append(Task(key("seam", block), _seam, sides, *(TaskRef(key("ports", side)) for side in sides)))
+            with_ports.update(sides)
+        nodes += [DataNode(key("ports", block), self.store[block].ports) for block in with_ports if block in self.store]
+        wanted = [node.key for node in nodes if node.key[0].startswith(("progress", "block", "seam"))]
+        return {node.key: node for node in nodes}, wanted
+
+    def run(self, workers: Workers) -> None:
+        self.deliver(self.recipe.nothing)
+        for blocks in self._sections():
+            workers.compute(*self.graph_of(blocks), self._consume)
+
+    def _consume(self, key: tuple[str, int], result: Any) -> None:
+        kind, number = key[0].partition("-")[0], key[1]
+        if kind == "progress":
+            self.tiles_done += 1
+            self.on_tile(result, self.tiles_done, self.tile_count)
+            return
+        with timing.timed("stitch"):
+            if kind == "block":
+                self.store[number], seconds = result
+                timing.add_all(seconds)
+            else:
+                self.matches[number] = result
+        while self.unstitched and (block := self.unstitched[0]) in self.matches and block in self.store:
+            with timing.timed("stitch"):
+                part = self.stitcher.add(block, self.store[block], self.matches.pop(self.unstitched.popleft()))
+            self.deliver(part)

@@ -1,0 +1,132 @@
+"""The learned detector's network on our own kernels.
+
+A feature map is (rows, columns, channels). It holds half floats as uint16, or the bytes of an 8-bit twin.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_roads.backend import Array, Backend, Launch
+from gpu_roads.ops.kernel import SAMPLE_CODES, blocks_for, blocks_over, checked, floats, samples
+
+# A layer reads channels in chunks of the first number, and a block of CUDA threads writes the second.
+INPUT_CHUNK, OUTPUT_CHUNK = 16, 32
+HEAD_STRIDE = 4
+LARGEST_HALF = float(np.finfo(np.float16).max)
+_BLOCK_SIDE = 16
+_MAX_SHARED_BYTES = 48 << 10
+
+
+class Packing(NamedTuple):
+    """A network's input as squares of `side` pixels, with a rim of `pad`. Values are clipped to `low` and `high`."""
+
+    side: int
+    pad: int
+    low: float = -LARGEST_HALF
+    high: float = LARGEST_HALF
+    blank: float = 0.0  # for what is invalid or outside
+
+    def shape_for(self, rows: int, cols: int) -> tuple[int, int, int]:
+        channels = -(-3 * self.side**2 // INPUT_CHUNK) * INPUT_CHUNK
+        return (rows + 2 * self.pad) // self.side, (cols + 2 * self.pad) // self.side, channels
+
+    def filters_for(self, weights: NDArray[Any]) -> NDArray[Any]:
+        """Turn the filters (outputs, 3, k, k) of a convolution with a stride of `side` into those for the squares."""
+        outputs, _, kernel, _ = weights.shape
+        taps = kernel // self.side
+        squares = weights.reshape(outputs, 3, taps, self.side, taps, self.side).transpose(0, 3, 5, 1, 2, 4)
+        filters = np.zeros((outputs, self.shape_for(0, 0)[2], taps, taps), weights.dtype)
+        filters[:, : 3 * self.side**2] = squares.reshape(outputs, -1, taps, taps)
+        return filters
+
+
+class Convolution(NamedTuple):
+    """A layer: its input is doubled if `up`, convolved, and added to the bias and a skip; then comes ReLU."""
+
+    weights: NDArray[np.uint16]  # from `laid_out`
+    bias: NDArray[np.float32]
+    kernel: int
+    stride: int = 1
+    dilation: int = 1
+    pad: int = 0
+    up: bool = False
+    relu: bool = True
+
+    def shape_for(self, rows: int, cols: int) -> tuple[int, int, int]:
+        reach = (self.kernel - 1) * self.dilation + 1
+        rows, cols = (((side << self.up) + 2 * self.pad - reach) // self.stride + 1 for side in (rows, cols))
+        return rows, cols, len(self.bias)
+
+    @property
+    def shared_bytes(self) -> int:
+        """Those of a chunk of the input with its filters, or of the block's sums, whichever are more."""
+        span = (_BLOCK_SIDE - 1) * self.stride + (self.kernel - 1) * self.dilation + 1
+        operands = 2 * INPUT_CHUNK * (span**2 + self.kernel**2 * OUTPUT_CHUNK)
+        return max(operands, 4 * _BLOCK_SIDE**2 * OUTPUT_CHUNK)
+
+    @property
+    def fits_a_block(self) -> bool:
+        return self.shared_bytes <= _MAX_SHARED_BYTES
+
+
+def laid_out(weights: NDArray[Any]) -> NDArray[np.uint16]:
+    """Filters (outputs, inputs, k, k) as half floats (input chunks, taps, outputs, inputs in a chunk)."""
+    outputs, inputs, kernel, _ = weights.shape
+    chunks = weights.reshape(outputs, inputs // INPUT_CHUNK, INPUT_CHUNK, kernel * kernel)
+    return np.ascontiguousarray(chunks.transpose(1, 3, 0, 2), np.float16).view(np.uint16)
+
+
+def pack_squares(backend: Backend, pixels: Array, valid: Array, mix: NDArray[Any], how: Packing, out: Array) -> Array:
+    """Fill `out` with the three channels that the weights `mix` (3, bands + 1) make of a tile's samples."""
+    table = checked(floats(backend, mix), np.float32, (3, pixels.shape[0] + 1))
+    checked(
+        out, np.uint8 if out.dtype == np.uint8 and backend.name == "cpu" else np.uint16, how.shape_for(*valid.shape)
+    )
+    backend.run(
+        Launch("network", "pack_squares", blocks_for(out.size)),
+        *samples(pixels, valid),
+        valid.shape[1],
+        table,
+        *(how.side, how.pad, out.shape[2], float(how.low), float(how.high), float(how.blank)),
+        out,
+    )
+    return out
+
+
+def convolve(backend: Backend, features: Array, layer: Convolution, skip: Array | None, out: Array) -> Array:
+    """Fill `out` with the layer's result. `skip` has the same shape."""
+    rows, cols, channels = shape = layer.shape_for(*features.shape[:2])
+    checked(layer.weights, np.uint16, (features.shape[2] // INPUT_CHUNK, layer.kernel**2, channels, INPUT_CHUNK))
+    if features.shape[2] % INPUT_CHUNK or channels % OUTPUT_CHUNK:
+        raise ValueError(f"expected channels in chunks of {INPUT_CHUNK} and {OUTPUT_CHUNK}, got {layer.weights.shape}")
+    blocks = -(-cols // _BLOCK_SIDE) * (channels // OUTPUT_CHUNK), -(-rows // _BLOCK_SIDE)
+    backend.run(
+        Launch("network", "convolve", blocks, layer.shared_bytes),
+        checked(features, np.uint16, features.shape),
+        *features.shape,
+        backend.table(layer.weights),
+        floats(backend, layer.bias),
+        *map(int, (layer.kernel, layer.stride, layer.dilation, layer.pad, layer.up, layer.relu, skip is not None)),
+        backend.table(np.zeros(1, np.uint16)) if skip is None else checked(skip, np.uint16, shape),
+        *shape,
+        checked(out, np.uint16, shape),
+    )
+    return out
+
+
+def road_levels(backend: Backend, head: Array, valid: Array, scale: float = 1.0, zero: float = 0.0) -> Array:
+    """The road's probability times 255 (rows, columns), with its valleys deepened, and 0 where invalid.
+
+    The first four channels of `head` (rows / 4, columns / 4, channels), less `zero` and times `scale`, are logits.
+    """
+    shape = HEAD_STRIDE * head.shape[0], HEAD_STRIDE * head.shape[1]
+    levels = backend.xp.empty(shape, np.uint8)
+    backend.run(
+        Launch("network", "road_levels", blocks_over(shape), 4 * (22 * 22 + 18 * 18)),
+        *(head, SAMPLE_CODES[head.dtype.name], *head.shape, float(scale), float(zero)),
+        checked(valid, np.uint8, shape),
+        levels,
+    )
+    return levels
