@@ -1,13 +1,14 @@
-cmake_minimum_required(VERSION 3.18...3.30)
+cmake_minimum_required(VERSION 3.26...3.30)
 project(gpu_roads LANGUAGES CXX)
 
 option(GPU_ROADS_SANITIZE "Build the kernels with AddressSanitizer and UBSan" OFF)
 
-find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module ${SKBUILD_SABI_COMPONENT})
 find_package(nanobind CONFIG REQUIRED)
 
 file(GLOB sources CONFIGURE_DEPENDS kernels/cpu/*.cpp)
-nanobind_add_module(_native NOMINSIZE ${sources})
+# The stable ABI takes effect from Python 3.12 on.
+nanobind_add_module(_native STABLE_ABI NOMINSIZE ${sources})
 target_compile_features(_native PRIVATE cxx_std_17)
 # No fused multiply-add, so that every instruction set and CUDA round alike.
 target_compile_options(_native PRIVATE -ffp-contract=off -fno-math-errno -fno-trapping-math -Wall -Wno-psabi)

@@ -12,7 +12,7 @@ KERNELS := CMakeLists.txt $(wildcard kernels/*.cuh kernels/cpu/*)
 demo: .venv/installed
 	$(BIN)/gpu-roads demo
 
-test: lint wheel
+test: lint wheel .venv/router-tried
 	GPU_ROADS_STRICT=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 lint: .venv/test-tools
@@ -32,6 +32,8 @@ bench: .venv/installed
 	$(BIN)/python -m bench.throughput $(DATA)
 	$(BIN)/python -m bench.accuracy $(DATA)
 	$(BIN)/python -m bench.conditions $(DATA)
+	$(BIN)/python -m bench.traffic $(DATA)
+	$(BIN)/python -m bench.deliveries $(DATA)
 
 clean:
 	rm -rf .venv build dist
@@ -43,6 +45,16 @@ clean:
 
 .venv/installed: .venv/ready pyproject.toml $(KERNELS)
 	$(PIP) install --quiet $(BUILD) --editable .
+	touch $@
+
+# OSRM has wheels only from Python 3.12, so it gets an environment of its own. Without such a Python its test skips.
+.venv/router-tried: .venv/ready
+	for python in $(PYTHON) python3.14 python3.13 python3.12 $(wildcard $(shell pyenv root 2>/dev/null)/versions/3.1[2-9]*/bin/python); do \
+	  if $$python -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null; then \
+	    $$python -m venv .venv/router && .venv/router/bin/pip install --quiet --disable-pip-version-check osrm-bindings; \
+	    exit; \
+	  fi; \
+	done
 	touch $@
 
 .venv/test-tools: .venv/installed tests/requirements-cuda.txt

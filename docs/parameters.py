@@ -41,7 +41,8 @@ def page() -> str:
     parts = [
         "# Parameters",
         "",
-        "Lengths are in metres and angles in degrees. [Configuration](configuration.md) says how to set them.",
+        "Look a key up here to change how a method works, as in `--set gap_m=30`.",
+        "Lengths are in metres and angles in degrees. [Configuration](configuration.md) says more on setting them.",
         "",
     ]
     parts += [

@@ -29,9 +29,10 @@ def extract(
     progress: Callable[[int, int], None] | None = None,
     **options: Any,
 ) -> "RoadNetwork":
-    """Find the roads of a scene: a path, a URL, a list of them to fuse, or an array (bands, rows, columns).
+    """Find the roads of a scene.
 
-    An array comes with `transform` and `crs`, or with `gsd`. `options` are those of
+    `scene` is a path, a URL, a list of them to fuse, an xarray DataArray, or an array (bands, rows, columns).
+    An array comes with `transform` and `crs`, or with `gsd` in metres. `options` are those of
     docs/configuration.md: `method`, `bands`, `device` and so on. `set` maps keys such as
     `"spectral.clusters"` to values. `progress` is called with the tiles done and their total.
     With `work_dir`, a large scene's finished blocks are kept there, and an interrupted call goes on from them.
@@ -58,7 +59,10 @@ def extract(
 
 
 def vectorize(mask: Any, **options: Any) -> "RoadNetwork":
-    """Turn a road mask or probability raster into a network. Takes what `extract` takes, but for `method`.
+    """Turn a road mask or probability raster into a network.
+
+    `mask` is a file or an array (rows, columns). The options are those of `extract`, but for `method`, and `road`
+    names the road's class or colour.
 
     >>> import numpy as np
     >>> mask = np.zeros((100, 100), bool)
@@ -88,6 +92,10 @@ def batch(
 
     A second call does only what is missing or changed. A bad scene raises nothing: see the
     summary's `failed`. `preview` and `debug_dir` are folders.
+
+    >>> summary = batch("archive", "networks", dry_run=True)
+    >>> summary.pending
+    ['a']
     """
     from gpu_roads.archive.batch import run_batch
     from gpu_roads.archive.scene_tasks import Outputs
@@ -117,7 +125,11 @@ def evaluate(
 
     `aoi` is a polygon file or a scene. `crs` is that of files which have none. `report` names an
     HTML page, with the scene `image` beneath its map. For folders, `aoi` and `image` may be folders too.
-    `road` names the road's class or colour in a reference that is a mask.
+    `road` names the road's class or colour in a reference that is a mask. `buffer` is in metres.
+
+    >>> scores = evaluate(vectorize("mask.tif"), "reference.geojson")
+    >>> round(scores.quality, 2)
+    1.0
     """
     from gpu_roads.engine.judge import judge
 
@@ -148,6 +160,9 @@ def changes(
     """Mark stretches as new, missing, moved (by over `buffer` and up to `moved` metres) or unchanged.
 
     A constant shift of up to `max_shift` metres between the two is taken out first.
+
+    >>> changes(vectorize("mask.tif"), "reference.geojson")
+    <Changes: 0.00 km new, 0.00 km missing, 0.00 km moved, 2.40 km unchanged>
     """
     from gpu_roads.engine.judge import require_metres
     from gpu_roads.evaluation.changes import find_changes

@@ -106,3 +106,14 @@ def parts(network):
     import networkx
 
     return networkx.number_connected_components(network.to_networkx())
+
+
+# A motorway from west to east, a road across it at x = 800, and a diamond of four ramps between the two.
+CARRIAGEWAYS = [[(0, y), (1600, y)] for y in (290, 310)]
+CROSS_ROAD = [(800, 0), (800, 600)]
+RAMPS = [
+    [(800 + side * 450, y), (800 + side * 100, y + out * 75), (800, y + out * 90)]
+    for y, out in ((290, -1), (310, 1))
+    for side in (-1, 1)
+]
+INTERCHANGE = [*CARRIAGEWAYS, CROSS_ROAD, *RAMPS]

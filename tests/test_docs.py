@@ -49,7 +49,7 @@ def test_examples_run(page, command, tmp_path):
                     assert f"\n{arguments[0]}:" in (ROOT / "Makefile").read_text()
                     continue
                 brief = {
-                    "train": ["--steps", 1],
+                    "train": ["--steps", 1, "--batch-size", 2, "--workers", 1],
                     "bench": ["--size", 256, "--repeats", 1, "--workers", 1],
                     "batch": ["--workers", 1],
                 }
@@ -57,7 +57,9 @@ def test_examples_run(page, command, tmp_path):
                 assert (program, result.status) == ("gpu-roads", 0), result.err
 
 
-def test_docstring_examples_run():
+@pytest.mark.usefixtures("users_files")
+def test_docstring_examples_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     failed, tried = doctest.testmod(api)
     assert (failed, tried > 5) == (0, True)
 

@@ -24,6 +24,7 @@ from gpu_roads.engine.settings import Settings
 from gpu_roads.engine.workers import Cluster, Threads, start_workers
 from gpu_roads.errors import InputError
 from gpu_roads.methods.learned.model import load_model
+from gpu_roads.network.forming import NetworkParams
 from gpu_roads.output.formats import NETWORK_SUFFIXES
 from gpu_roads.support.files import check_folder, check_target, remove_partials, stamps
 from gpu_roads.support.tables import check_output
@@ -195,8 +196,8 @@ class Batch:
         self.manifest.write(self.merge_name(target), {"source": target.name, "state": "merge"})
         remove_partials(target)
         methods = [record["method"] for name in done if (record := self.manifest.read(name)) and record["roads"]]
-        block_m = self.settings.stated_sections().get("network", {}).get("block_m")
-        recipe = plan_merge([self.outputs.network(name) for name in done], methods, block_m)
+        params = NetworkParams(**self.settings.sections.get("network", {}))
+        recipe = plan_merge([self.outputs.network(name) for name in done], methods, params)
         workers = Threads("cpu", 1) if recipe.lattice.shape == (1, 1) else self.cluster
         make_network(recipe, workers, Destination(target), lambda *_: None)
         self.summary.merged = str(target)

@@ -67,7 +67,7 @@ def run(arguments: Sequence[str]) -> int:
 def main() -> NoReturn:
     from gpu_roads.cli import process
 
-    process.tune()
+    process.claim()
     signal.signal(signal.SIGTERM, _terminate)
     status = run(sys.argv[1:])
     process.leave(status)

@@ -54,9 +54,7 @@ def extract_and_print(scenes: list[str], output: Path, arguments: Mapping[str, A
     from gpu_roads.support import timing
     from gpu_roads.support.tables import check_output
 
-    process.reuse_freed_memory()
     process.import_pyogrio_alone()
-    process.import_ahead("dask.threaded", "scipy.sparse.csgraph", "scipy.spatial")
     overwrite, preview = arguments.get("overwrite", False), arguments.get("preview")
     with (
         reporting(arguments.get("quiet", False)) as progress,

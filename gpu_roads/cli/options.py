@@ -7,7 +7,8 @@ from typing import Annotated, Any
 from typer import Option
 
 Output = Annotated[
-    Path, Option("--output", "-o", metavar="FILE", help=".gpkg, .geojson, .fgb, .shp, .parquet or .graphml")
+    Path,
+    Option("--output", "-o", metavar="FILE", help=".gpkg, .geojson, .fgb, .shp, .parquet, .graphml, .osm or .osm.pbf"),
 ]
 MethodName = Annotated[
     str | None, Option(metavar="NAME", help="auto (default), learned, spectral, footprint, ridge, intermap or tum")

@@ -12,10 +12,11 @@ from gpu_roads.engine.tasks import TileResult
 from gpu_roads.errors import InputError
 from gpu_roads.methods.base import Method
 from gpu_roads.network import forming, outline
-from gpu_roads.network.blocks import BlockRoads, Lattice, cut_block, inside
+from gpu_roads.network.blocks import BlockRoads, Lattice, cut_block, in_view, inside
 from gpu_roads.network.graph import OWNER, Graph
 from gpu_roads.network.lines import Floats, Lines
 from gpu_roads.network.roads import Placement
+from gpu_roads.network.traffic.rules import for_routing
 from gpu_roads.scene.ground import joined_ground
 from gpu_roads.scene.scene import Scene
 from gpu_roads.support import timing
@@ -67,7 +68,9 @@ def placement_of(methods: Sequence[Method[Any]]) -> Placement:
         "configuration": [recorded(method) for method in methods],
     }
     name = "+".join(dict.fromkeys(method.name for method in methods))
-    return Placement(scene.to_world, scene.georef.crs, not scene.stated_gsd, name, metadata)
+    return Placement(
+        scene.to_world, scene.georef.crs, not scene.stated_gsd, name, metadata, methods[0].network.speeds_kph
+    )
 
 
 def _ground_in(view: Bounds, scene: Scene, method: Method[Any], found: list[TileResult]) -> Any:
@@ -112,9 +115,10 @@ def form_block(
             if len(graph):
                 graph = _cleaned(method.connect(graph), method, _ground_in(lattice.view(block), scene, method, own))
             graphs.append(graph.moved(to_frame(graph.xy)))
-        if len(graphs) > 1:
-            graphs = [forming.join(graphs, whole_area([method.scene for method in methods]), agree=True)]
-        # A straight line in the frame is bent on the map.
-        graph = graphs[0].densified(_BENT_STEP_M) if scene.georef.is_spline else graphs[0]
+        area = whole_area([method.scene for method in methods])
+        graph = forming.join(graphs, area, agree=True) if len(graphs) > 1 else graphs[0]
+        graph = for_routing(graph, in_view(area, lattice.view(block)), overpasses=methods[0].network.overpasses)
+        if scene.georef.is_spline:  # a straight line in the frame is bent on the map
+            graph = graph.densified(_BENT_STEP_M)
         formed = cut_block(graph, block, placement_of(methods))
     return formed, seconds

@@ -109,7 +109,7 @@ def judge(
             wanted,
             aoi=area,
             crs=crs,
-            attributes=bool(target),
+            attributes=True,
             one_of_many=_is_folder(roads),
         )
         sums.update(tally(comparison, buffer, abs(seed)))

@@ -19,7 +19,6 @@ from gpu_roads.engine.flow import Recipe
 from gpu_roads.engine.settings import Settings
 from gpu_roads.engine.workers import Workers, start_workers
 from gpu_roads.methods.base import Method
-from gpu_roads.network import forming
 from gpu_roads.network.blocks import Lattice
 from gpu_roads.output.formats import PICTURE_SUFFIXES
 from gpu_roads.output.road_network import RoadNetwork
@@ -67,7 +66,7 @@ def plan(fits: Sequence[tasks.Fitted], device: str, *, largest: int, threads: in
         for core in tasks.plan_tiles(method, largest=largest, workers=threads):
             box = shapely.box(*(side * method.grid.resolution for side in core))
             tiles.append(((number, core), blocks.in_frame_of(first.scene, method.scene, box).bounds))
-    margin = max(method.reach_m for method in methods) + forming.JOINING_REACH_M * (len(methods) > 1)
+    margin = max(method.reach_m for method in methods)
     lattice = Lattice.over(blocks.whole_area([one.scene for one in methods]).bounds, margin, first.network.block_m)
     placement = blocks.placement_of(methods)
     files = [file for one in methods for file in (*one.scene.files, *input_files([], Settings(one.options, {})))]

@@ -26,6 +26,10 @@ _SMALLEST_TILE = 64
 
 
 Stages = list[tuple[Box, dict[str, NDArray[Any]]]]
+# Sides of a tile in pixels. Under the least, halos cost more than cores. A CPU's largest keeps a worker under 0.5 GB.
+_LEAST_SIDE, _LARGEST_ON_CPU, _LARGEST_ON_GPU, _SIDE_STEP = 512, 2048, 4096, 64
+# The share of a GPU's free memory that tiles may take, and the pixels that a tile's halo adds to its side.
+_GPU_SHARE, _HALOS = 0.8, 256
 
 
 class Notice(NamedTuple):
@@ -61,7 +65,8 @@ def fit(method: Method[Any], device: str, threads: int = 1) -> Fitted:
     if not sample.patches:
         return Fitted(method, None)
     backend = get_backend(device)
-    with backend.task():
+    first_tiles = plan_tiles(method, largest=largest_tile(device), workers=threads) if threads > 1 else []
+    with reader.decoding_ahead(method.grid, first_tiles, threads - 1), backend.task():
         method.fit(sample, backend)
     return Fitted(method, zlib.crc32(sample.pixels.data))
 
@@ -69,11 +74,11 @@ def fit(method: Method[Any], device: str, threads: int = 1) -> Fitted:
 def largest_tile(device: str) -> int:
     """The side that fits this worker: a third of a GPU's free memory for each of its streams."""
     if device == "cpu":
-        return 2048
+        return _LARGEST_ON_CPU
     from gpu_roads.backend.devices import current_gpu
 
-    pixels = 0.8 * current_gpu().free_bytes / (STREAMS_PER_GPU * GPU_BYTES_PER_PIXEL)
-    return min(max(int(math.sqrt(pixels)) // 256 * 256 - 256, 256), 4096)
+    pixels = _GPU_SHARE * current_gpu().free_bytes / (STREAMS_PER_GPU * GPU_BYTES_PER_PIXEL)
+    return min(max(int(math.sqrt(pixels)) // _HALOS * _HALOS - _HALOS, _HALOS), _LARGEST_ON_GPU)
 
 
 def plan_tiles(method: Method[Any], *, largest: int, workers: int) -> list[Box]:
@@ -82,7 +87,7 @@ def plan_tiles(method: Method[Any], *, largest: int, workers: int) -> list[Box]:
     if side is None:
         longest = max(method.grid.box.shape)
         across = max(math.ceil(longest / largest), math.ceil(math.sqrt(workers if workers > 2 else 2 * workers - 1)))
-        side = min(max(-(-longest // (64 * across)) * 64, 512), largest)
+        side = min(max(math.ceil(longest / (_SIDE_STEP * across)) * _SIDE_STEP, _LEAST_SIDE), largest)
     return method.grid.cells(side)
 
 

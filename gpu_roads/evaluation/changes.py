@@ -12,6 +12,7 @@ from gpu_roads.evaluation.inputs import Comparison
 from gpu_roads.evaluation.matching import parallel_intervals
 from gpu_roads.evaluation.routing import nearest_places
 from gpu_roads.evaluation.stretches import Stretches, cut, feature_graph
+from gpu_roads.network.chains import Chains
 from gpu_roads.network.geometry import cross, unit
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Flags, Floats
@@ -22,11 +23,24 @@ CHANGES_VERSION = 1
 KINDS = ("new", "missing", "moved", "unchanged")
 _ANGLE, _SLACK_M = 35.0, 1.0
 _SHIFT_SAMPLES = 1500
+# Edges vote on a shift if they are parallel within this angle, on a grid of so many steps to each side.
+_PARALLEL_DEG, _SHIFT_STEPS, _LEAST_SPREAD_M, _REFINEMENTS = 12.0, 15, 1.5, 10
+_LONG_EDGE_M = 50.0  # a longer edge has no more weight, or one straight road would decide
+# The largest shift needs this share more votes than none, and any shift must explain the second share of the roads.
+_SHIFT_COST, _EXPLAINED = 0.02, 0.15
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Changes:
-    """Stretches in the old map's CRS. `columns` has `change`, `length_m` and the old map's attributes."""
+    """The stretches of road that `changes` returns, in the old map's CRS.
+
+    `geometries` is an array (stretches,) of LineStrings. `columns` has `change`, `length_m` and the old map's
+    attributes, each with a row for every stretch.
+
+    Example:
+        >>> found = gpu_roads.changes("roads.gpkg", "old_map.gpkg")
+        >>> found.geometries[found.columns["change"] == "new"]
+    """
 
     geometries: NDArray[Any]
     columns: dict[str, NDArray[Any]]
@@ -38,18 +52,21 @@ class Changes:
 
     @property
     def km(self) -> dict[str, float]:
+        """The kilometres of each kind of change."""
         return {
             kind: round(float(self.columns["length_m"][self.columns["change"] == kind].sum()) / 1000, 6)
             for kind in KINDS
         }
 
     def to_dict(self) -> dict[str, float]:
+        """The figures that `--json` prints."""
         return {f"{kind}_km": km for kind, km in self.km.items()} | {
             "shift_east_m": self.shift_m[0],
             "shift_north_m": self.shift_m[1],
         }
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the layer `changes`, in the vector format that the suffix names."""
         metadata = {"format_version": CHANGES_VERSION, "version": __version__, **self.to_dict()}
         layer = Layer("changes", "LineString", self.geometries, self.columns)
         write_layers(check_output(path, overwrite=overwrite, suffixes=TABLE_SUFFIXES), [layer], self.crs, metadata)
@@ -65,29 +82,31 @@ def estimate_shift(roads: Graph, old: Graph, limit: float) -> Floats:
         return np.zeros(2)
     ends = np.cumsum(roads.lengths)
     sample = roads.keep(np.unique(np.searchsorted(ends, np.linspace(0, ends[-1], _SHIFT_SAMPLES, endpoint=False))))
-    pairs = parallel_intervals(sample, old, limit, 12.0)
+    pairs = parallel_intervals(sample, old, limit, _PARALLEL_DEG)
     if not len(pairs.edge):
         return np.zeros(2)
     along = unit(old.vectors[pairs.other])
     middle = sample.segments[pairs.edge, 0] + sample.vectors[pairs.edge] * ((pairs.low + pairs.high) / 2)[:, None]
     normals, offsets = along[:, ::-1] * (-1, 1), cross(along, middle - old.segments[pairs.other, 0])
-    weights = (pairs.high - pairs.low) * np.minimum(sample.lengths[pairs.edge], ends[-1] / _SHIFT_SAMPLES + 50)
+    weights = (pairs.high - pairs.low) * np.minimum(
+        sample.lengths[pairs.edge], ends[-1] / _SHIFT_SAMPLES + _LONG_EDGE_M
+    )
 
     def agreement(shift: Floats, spread: float) -> Floats:
         return weights * np.exp(-0.5 * ((shift @ normals.T - offsets) / spread) ** 2)
 
-    steps = np.linspace(-limit, limit, 31)
-    spread = max(limit / 15, 1.5)
+    steps = np.linspace(-limit, limit, 2 * _SHIFT_STEPS + 1)
+    spread = max(limit / _SHIFT_STEPS, _LEAST_SPREAD_M)
     grid = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
     votes = np.concatenate([agreement(row, spread).sum(axis=1) for row in np.split(grid, len(steps))])
-    shift = grid[np.argmax(votes * (1 - 0.02 * np.hypot(*grid.T) / limit))]  # of equals, the smallest
-    for _ in range(10):
+    shift = grid[np.argmax(votes * (1 - _SHIFT_COST * np.hypot(*grid.T) / limit))]
+    for _ in range(_REFINEMENTS):
         trust = agreement(shift, spread)
         shift = np.linalg.solve(
             (normals.T * trust) @ normals + (1e-3 * trust.sum() + 1e-9) * np.eye(2), (normals.T * trust) @ offsets
         )
     # Unless it explains a fair part of the roads, it is the chance offset of a few that moved.
-    return shift if agreement(shift, 2 * spread).sum() > 0.15 * weights.sum() else np.zeros(2)
+    return shift if agreement(shift, 2 * spread).sum() > _EXPLAINED * weights.sum() else np.zeros(2)
 
 
 def _matched(own: Graph, other: Graph, distance: float, shortest: float, *, scraps_match: bool) -> tuple[Graph, Flags]:
@@ -97,7 +116,7 @@ def _matched(own: Graph, other: Graph, distance: float, shortest: float, *, scra
     scrap = (runs.chains.lengths < shortest) & (runs.kind != scraps_match)
     # A whole short feature is no scrap, unless it lies on the other network at an angle.
     alone = np.flatnonzero(scrap & (graph.degree[runs.chains.ends] == 1).all(axis=1))
-    middles = runs.chains.points_from_ends(2 * alone, runs.chains.lengths[alone] / 2)
+    middles = runs.chains.points_from_ends(Chains.first_end(alone), runs.chains.lengths[alone] / 2)
     scrap[np.delete(alone, nearest_places(other, middles, distance)[0]) if scraps_match else alone] = False
     return graph, matched ^ scrap[runs.chains.of_edge]
 
@@ -133,7 +152,7 @@ def find_changes(comparison: Comparison, *, buffer: float, moved: float, max_shi
             feature = np.full(len(chains), -1)
         if kind == "moved":
             stretch, edge, _ = nearest_places(
-                lost, chains.points_from_ends(2 * np.arange(len(chains)), chains.lengths / 2), 2 * moved
+                lost, chains.points_from_ends(Chains.first_end(np.arange(len(chains))), chains.lengths / 2), 2 * moved
             )
             feature[stretch] = lost.marks["feature"][lost.edges[edge, 0]]
         if len(chains):

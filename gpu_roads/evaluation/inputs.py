@@ -22,6 +22,10 @@ from gpu_roads.support.vectors import LINES, POLYGONS, Features, are_no_degrees,
 
 Source = str | os.PathLike[str] | Roads
 PLAIN_METRES = "metres"
+# A long edge is curved in another projection, so it gets a vertex at these steps.
+_CURVE_M, _CURVE_DEG = 500.0, 0.05
+# Two sides show one place unless they lie apart by this share of their extent, or small scenes by these metres.
+_APART_SHARE, _APART_M = 0.25, 2000.0
 
 
 @dataclass(frozen=True)
@@ -95,11 +99,14 @@ def _centre(features: Features, crs: str) -> Floats:
 def _area(path: str | os.PathLike[str], frame: Frame, assumed: str | None) -> Any:
     if is_raster(path):
         scene = open_scene(path, gsd=1.0 if frame.crs is None else None)
-        parts, crs = shapely.transform(shapely.segmentize(valid_area(scene), 500), scene.to_world), scene.georef.crs
+        parts, crs = (
+            shapely.transform(shapely.segmentize(valid_area(scene), _CURVE_M), scene.to_world),
+            scene.georef.crs,
+        )
     else:
         features = read_features(path, POLYGONS)
         parts, crs = features.geometries, _crs_of(features, assumed)
-        parts = shapely.segmentize(parts, 0.05) if crs is not None and is_geographic(crs) else parts
+        parts = shapely.segmentize(parts, _CURVE_DEG) if crs is not None and is_geographic(crs) else parts
     area = shapely.union_all(shapely.make_valid(shapely.transform(parts, lambda xy: frame.into(xy, crs))))
     return shapely.buffer(area, 0)
 
@@ -139,7 +146,7 @@ def compare(
     if aoi is not None and not one_of_many and not shapely.intersects(area, wanted.lines).any():
         raise InputError(f"{os.fspath(aoi)}: holds no road of {wanted.name}; check the place and CRS of both")
     if one_place:
-        _require_one_place(found, wanted, 2000.0 if one_of_many or aoi is not None else 0.0)
+        _require_one_place(found, wanted, _APART_M if one_of_many or aoi is not None else 0.0)
     return Comparison(found, wanted, frame, area)
 
 
@@ -148,7 +155,7 @@ def _require_one_place(found: Side, wanted: Side, slack: float) -> None:
         return
     lows, highs = (np.array([extreme(side.xy, axis=0) for side in (found, wanted)]) for extreme in (np.min, np.max))
     gap = float(np.hypot(*np.maximum(lows.max(axis=0) - highs.min(axis=0), 0)))
-    if not np.isfinite(gap) or gap > max(slack, 0.25 * np.hypot(*(highs - lows).T).max()):
+    if not np.isfinite(gap) or gap > max(slack, _APART_SHARE * np.hypot(*(highs - lows).T).max()):
         raise InputError(
             f"{found.name} and {wanted.name}: do not overlap; they lie {gap / 1000:.3g} km apart, "
             "so check the place and CRS of both"

@@ -7,7 +7,7 @@ import shapely
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra, maximum_bipartite_matching
 
-from gpu_roads.network.chains import pair_at_plain_vertices
+from gpu_roads.network.chains import Chains, pair_at_plain_vertices
 from gpu_roads.network.geometry import foot_fraction, least_in_group, point_along, point_index, ranks_within
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Floats, Indices
@@ -17,6 +17,10 @@ SNAP_M, CONTROL_M = 4.0, 50.0
 # A network with more control points is sampled: paths from so many of them, to so many.
 MAX_STARTS, MAX_POINTS = 200, 2000
 TOPO_SEEDS, TOPO_REACH_M, TOPO_STEP_M = 100, 300.0, 10.0
+# A road from this length on has a control point in its middle.
+_SPLIT_M = 0.75 * CONTROL_M
+_DISTANCES_AT_ONCE = 5_000_000
+_TOPO_SEED_EVERY_M, _LEAST_TOPO_SEEDS = 100.0, 5
 
 
 def nearest_places(graph: Graph, points: Floats, reach: float) -> tuple[Indices, Indices, Floats]:
@@ -29,16 +33,19 @@ def nearest_places(graph: Graph, points: Floats, reach: float) -> tuple[Indices,
 def _control_points(graph: Graph) -> Floats:
     """Every end and junction, and along each longer road points at most 50 m apart."""
     chains = graph.chains
-    parts = np.where(chains.lengths >= 0.75 * CONTROL_M, np.maximum(np.ceil(chains.lengths / CONTROL_M), 2), 1).astype(
-        np.int64
-    )
+    parts = np.where(chains.lengths >= _SPLIT_M, np.maximum(np.ceil(chains.lengths / CONTROL_M), 2), 1).astype(np.int64)
     chain = np.repeat(np.arange(len(chains)), parts - 1)
-    along = chains.points_from_ends(2 * chain, (ranks_within(parts - 1) + 1) * (chains.lengths / parts)[chain])
+    along = chains.points_from_ends(
+        Chains.first_end(chain), (ranks_within(parts - 1) + 1) * (chains.lengths / parts)[chain]
+    )
     return np.vstack([graph.xy[np.unique(chains.ends)], along])
 
 
 def _path_lengths(graph: Graph, points: Floats, starts: int) -> Floats:
-    """From each of the first `starts` points to all; infinite where there is no way, or a point is off the network."""
+    """From each of the first `starts` points to all, with each length divided by its edge's trait `speed`.
+
+    It is infinite where there is no way, or a point is off the network.
+    """
     point, edge, fraction = nearest_places(graph, points, SNAP_M)
     graph, vertex = graph.split(edge, fraction)
     plain = graph.degree == 2
@@ -46,12 +53,13 @@ def _path_lengths(graph: Graph, points: Floats, starts: int) -> Floats:
     chains = graph.chained(pair_at_plain_vertices(graph.edges, plain))
     nodes, ends = np.unique(np.sort(chains.ends, axis=1), return_inverse=True)
     ends = ends.reshape(-1, 2)
-    shortest = least_in_group(np.unique(ends[:, 0] * len(nodes) + ends[:, 1], return_inverse=True)[1], chains.lengths)
-    roads = Graph(graph.xy[nodes], ends[shortest], chains.lengths[shortest], chains.lengths[shortest])
-    matrix, node = cost_matrix(roads, chains.lengths[shortest]), np.searchsorted(nodes, vertex)
+    costs = np.bincount(chains.of_edge, graph.lengths / graph.traits.get("speed", 1.0), len(chains))
+    shortest = least_in_group(np.unique(ends[:, 0] * len(nodes) + ends[:, 1], return_inverse=True)[1], costs)
+    roads = Graph(graph.xy[nodes], ends[shortest], costs[shortest], costs[shortest])
+    matrix, node = cost_matrix(roads, costs[shortest]), np.searchsorted(nodes, vertex)
     lengths = np.full((starts, len(points)), np.inf)
     sources = np.flatnonzero(point < starts)
-    for batch in np.array_split(sources, 1 + len(sources) * len(nodes) // 5_000_000):
+    for batch in np.array_split(sources, 1 + len(sources) * len(nodes) // _DISTANCES_AT_ONCE):
         lengths[np.ix_(point[batch], point)] = dijkstra(matrix, indices=node[batch])[:, node]
     return lengths
 
@@ -106,7 +114,7 @@ def topo(roads: Graph, reference: Graph, buffer: float, seed: int) -> tuple[int,
     if not len(reference):
         return 0, 0, 0
     roads, reference, rng = roads.densified(CONTROL_M), reference.densified(CONTROL_M), np.random.default_rng(seed)
-    count = int(np.clip(reference.lengths.sum() / 100, 5, TOPO_SEEDS))
+    count = int(np.clip(reference.lengths.sum() / _TOPO_SEED_EVERY_M, _LEAST_TOPO_SEEDS, TOPO_SEEDS))
     edges, fractions = (
         rng.choice(len(reference), count, p=reference.lengths / reference.lengths.sum()),
         rng.random(count),

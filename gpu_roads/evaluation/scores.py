@@ -11,6 +11,7 @@ from gpu_roads.evaluation import routing
 from gpu_roads.evaluation.inputs import Comparison
 from gpu_roads.evaluation.matching import capsule_intervals, offsets_at, parallel_intervals
 from gpu_roads.evaluation.pixels import accuracy_and_kappa
+from gpu_roads.evaluation.speeds import speeds_of
 from gpu_roads.evaluation.stretches import cut, routing_graph
 from gpu_roads.network.geometry import norm, point_along
 from gpu_roads.network.graph import Graph
@@ -21,7 +22,15 @@ _RMSE_STEP_M, _RMSE_POINTS = 1.0, 100_000
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Fractions and metres; None where a measure has nothing to go by. See docs/evaluation.md."""
+    """The measures of one comparison, as `evaluate` returns them.
+
+    They are shares from 0 to 1, unless a name ends in a unit. A measure is None where it has nothing to go by.
+    docs/evaluation.md defines each.
+
+    Example:
+        >>> scores = gpu_roads.evaluate("roads.gpkg", "reference.gpkg")
+        >>> scores.quality, scores["apls"]
+    """
 
     completeness: float
     correctness: float
@@ -46,6 +55,7 @@ class Evaluation:
     reference_km: float
     buffer_m: float
     scenes: int
+    apls_time: float | None = None
 
     def __getitem__(self, key: str) -> Any:
         return self.to_dict()[key]
@@ -70,6 +80,7 @@ _ROWS = (
     ("redundancy", "Redundancy", "{:.3f}"),
     ("gaps_per_km", "Gaps per km", "{:.2f}"),
     ("apls", "APLS", "{:.3f}"),
+    ("apls_time", "APLS by travel time", "{:.3f}"),
     ("topo", "TOPO", "{:.3f}"),
     ("topo_precision", "TOPO precision", "{:.3f}"),
     ("topo_recall", "TOPO recall", "{:.3f}"),
@@ -129,7 +140,20 @@ def tally(comparison: Comparison, buffer: float, seed: int) -> dict[str, float]:
             "apls": routing.harmonic_mean(onto_roads, onto_reference),
         }
         sums |= dict(zip(("markers", "marbles", "holes"), routing.topo(roads, reference, buffer, seed), strict=True))
+        sums |= _by_travel_time(comparison, seed)
     return sums
+
+
+def _by_travel_time(comparison: Comparison, seed: int) -> dict[str, float]:
+    """APLS with times for lengths, if both sides have speeds."""
+    graphs = []
+    for side in (comparison.reference, comparison.roads):
+        speeds = speeds_of(side.columns) if len(side.lines) else 1.0
+        if speeds is None:
+            return {}
+        graphs.append(routing_graph(side.lines, comparison.area, speeds))
+    reference, roads = graphs
+    return {"timed": 1, "apls by time": routing.harmonic_mean(*routing.apls(roads, reference, seed))}
 
 
 def figures(sums: Counter[str], buffer: float) -> Evaluation:
@@ -168,4 +192,5 @@ def figures(sums: Counter[str], buffer: float) -> Evaluation:
         reference_km=float(sums["reference"]) / 1000,
         buffer_m=buffer,
         scenes=int(sums["scenes"]),
+        apls_time=ratio("apls by time", "timed") if sums["timed"] == sums["routed"] > 0 else None,
     )

@@ -1,14 +1,15 @@
 """Lines as graphs, cut where their match begins and ends."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpu_roads.evaluation.matching import Intervals
-from gpu_roads.network.chains import Chains, pair_at_plain_vertices
+from gpu_roads.network.chains import Chains, edge_of, pair_at_plain_vertices
 from gpu_roads.network.graph import Graph
-from gpu_roads.network.lines import Flags, Indices, Lines, line_numbers, step_starts
+from gpu_roads.network.lines import Flags, Floats, Indices, Lines, line_numbers, step_starts
 from gpu_roads.network.outline import clip
 
 
@@ -16,9 +17,14 @@ def _within(graph: Graph, area: Any) -> Graph:
     return graph if area is None or not len(graph) else clip(graph, area)
 
 
-def routing_graph(geometries: NDArray[Any], area: Any) -> Graph:
-    """Lines connect where they share a vertex, so a bridge is no junction. Doubled lines count once."""
-    return _within(Graph.of(Lines.of_geometries(geometries)), area)
+def routing_graph(geometries: NDArray[Any], area: Any, speeds: Floats | float = 1.0) -> Graph:
+    """Lines connect where they share a vertex, so a bridge is no junction. Doubled lines count once.
+
+    Each edge has its line's speed as the trait `speed`.
+    """
+    # A width is what follows a line through welding and clipping.
+    graph = _within(Graph.of(Lines.of_geometries(geometries, width=speeds)), area)
+    return replace(graph, traits={"speed": graph.width})
 
 
 def feature_graph(geometries: NDArray[Any], area: Any) -> Graph:
@@ -53,7 +59,7 @@ class Stretches(NamedTuple):
     @classmethod
     def of(cls, graph: Graph, kind: Indices) -> "Stretches":
         partner = pair_at_plain_vertices(graph.edges, graph.degree == 2)
-        partner[np.repeat(kind, 2) != kind[partner >> 1]] = -1
+        partner[np.repeat(kind, 2) != kind[edge_of(partner)]] = -1
         chains = graph.chained(partner)
         first = chains.steps[chains.offsets[:-1] - np.arange(len(chains))]
         return cls(chains, kind[first], graph.marks["feature"][graph.edges[first, 0]])

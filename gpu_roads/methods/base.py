@@ -55,8 +55,13 @@ class Tile:
         return (np.floor(xy).astype(np.int64) - self.origin).clip(0, np.array(self.box.shape[::-1]) - 1)
 
     def flat(self, xy: Floats) -> NDArray[np.int64]:
-        """The same as flat indices."""
-        return self.nearest_pixels(xy) @ (1, self.box.shape[1])
+        """The flat indices into the tile under points (..., 2) in the scene's working pixels."""
+        (rows, cols), box = self.box.shape, self.box
+        col, row = (
+            (np.floor(xy[..., 0]) - box.left).clip(0, cols - 1),
+            (np.floor(xy[..., 1]) - box.top).clip(0, rows - 1),
+        )
+        return np.asarray(row * cols + col, np.int64)
 
     def show(self, name: str, image: Array) -> None:
         """Keep a stage for `--debug-dir`."""
@@ -65,7 +70,7 @@ class Tile:
             self.stages[name] = host[self.core.inside(self.box)].copy()
 
     def show_lines(self, name: str, lines: Floats) -> None:
-        """The same for polylines (n, vertices, 2) in the scene's working pixels."""
+        """Keep a stage that is drawn from polylines (n, vertices, 2) in the scene's working pixels."""
         if self.stages is not None:
             from PIL import Image, ImageDraw
 

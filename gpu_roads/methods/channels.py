@@ -24,6 +24,13 @@ ChannelName = Literal["auto", "bright", "dark", "paved", "asphalt", "grey", "red
 MIDDLE = 128  # the level of typical ground
 _LEVELS_PER_SIGMA = 32.0
 SPECKLE_RADIUS = 2
+# Radar is scaled so that this percentile is the middle level. It lies above the median, which may be water.
+_RADAR_PERCENTILE, _SPECKLE_BLOCK = 70, 6
+# Coolness, chosen on the training scenes: blue against these shares of green and red, and the gain of the infrared
+# beside it, or of blueness alone.
+_GREEN_SHARE, _RED_SHARE, _INFRARED_GAIN, _BLUENESS_GAIN = 0.3, 0.7, 1.5, 5.0
+# A band's deviation is taken as at least this share of its mean, or an even scene's noise would fill the range.
+_LEAST_VARIATION = 0.2
 
 
 def channel_roles(scene: Scene) -> tuple[str, ...]:
@@ -60,22 +67,24 @@ class Channel:
 
 
 def make_channel(name: str, sample: Sample, grid: Grid, *, dark: bool = False, stretch: bool = True) -> Channel:
-    """`dark` tells the polarity of grey and of single bands. Without `stretch`, 8-bit levels stay as they are."""
+    """Scale the channel `name` to the sample.
+
+    `dark` tells the polarity of grey and of single bands. Without `stretch`, 8-bit levels stay as they are.
+    """
     coolness, bright = _RECIPES.get(name, (0, not dark))
     as_stored = not stretch and grid.scene.dtype == "uint8" and not coolness
     if grid.scene.sensor == "sar":
-        # Above the median, which may be water.
-        gain = 1.0 if as_stored else MIDDLE / max(float(np.percentile(sample.pixels, 70)), 1e-30)
+        gain = 1.0 if as_stored else MIDDLE / max(float(np.percentile(sample.pixels, _RADAR_PERCENTILE)), 1e-30)
         return Channel(name, np.array([gain, 0.0]), name == "bright", _speckle(sample))
     roles = np.array(grid.roles)
     visible = (roles == name) if name in grid.roles else (roles != "nir") | (len(roles) == 1)
     weights = visible / visible.sum()
     if as_stored:
         return Channel(name, np.append(weights, 0.0), bright)
-    blueness = (roles == "blue") - 0.3 * (roles == "green") - 0.7 * (roles == "red")
-    cool = blueness + 1.5 * (weights - (roles == "nir")) if "nir" in roles else 5 * blueness
+    blueness = (roles == "blue") - _GREEN_SHARE * (roles == "green") - _RED_SHARE * (roles == "red")
+    cool = blueness + _INFRARED_GAIN * (weights - (roles == "nir")) if "nir" in roles else _BLUENESS_GAIN * blueness
     mean, deviation = sample.moments
-    deviation = np.maximum(deviation, 0.2 * np.abs(mean))  # or an even scene's noise would fill the range
+    deviation = np.maximum(deviation, _LEAST_VARIATION * np.abs(mean))
     weights = (weights + coolness * cool) / deviation
     weights *= _LEVELS_PER_SIGMA / max(float(np.einsum("b,bn->n", weights, sample.pixels).std()), 1.0)
     return Channel(name, np.append(weights, MIDDLE - weights @ mean), bright)
@@ -85,14 +94,15 @@ def _speckle(sample: Sample) -> float:
     """Variance over squared mean in a typical small block: most hold nothing but speckle."""
     ratios = [np.zeros(0)]
     for patch in sample.patches:
-        blocks = whole_blocks(patch.pixels[0], 6)[whole_blocks(patch.valid, 6).all(axis=-1)].astype(np.float64)
+        is_valid = whole_blocks(patch.valid, _SPECKLE_BLOCK).all(axis=-1)
+        blocks = whole_blocks(patch.pixels[0], _SPECKLE_BLOCK)[is_valid].astype(np.float64)
         ratios.append(blocks.var(axis=-1, ddof=1) / np.maximum(blocks.mean(axis=-1) ** 2, 1e-60))
     found = np.concatenate(ratios)
     return float(np.median(found)) if len(found) else 0.0
 
 
 def whole_blocks(image: NDArray[Any], side: int) -> NDArray[Any]:
-    """(rows, columns, side * side), without the blocks that the image's edge cuts."""
+    """The image as blocks (rows, columns, side * side), without those that the image's edge cuts."""
     rows, cols = image.shape[0] // side, image.shape[1] // side
     return (
         image[: rows * side, : cols * side]

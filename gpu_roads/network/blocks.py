@@ -8,9 +8,10 @@ owners is known to both, which is where they are stitched.
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 
 from gpu_roads.network.geometry import mutual_best, norm
 from gpu_roads.network.graph import OWNER, Graph
@@ -71,6 +72,12 @@ class Lattice:
             left + self.side + self.margin if col < cols - 1 else math.inf,
             top + self.side + self.margin if row < rows - 1 else math.inf,
         )
+
+
+def in_view(area: Any, view: Bounds) -> Any:
+    """The part of an area that lies in a block's view."""
+    around = np.reshape(area.bounds, (2, 2))
+    return shapely.intersection(area, shapely.box(*np.clip(np.reshape(view, (2, 2)), *around).ravel()))
 
 
 def inside(xy: Floats, bounds: Bounds) -> np.ndarray:

@@ -10,8 +10,18 @@ from functools import cached_property
 import numpy as np
 import shapely
 
-from gpu_roads.network.geometry import degrees_between, dot, group_means, groups_of, least_in_group, mutual_best, unit
+from gpu_roads.backend.graphs import walk_chains
+from gpu_roads.network.geometry import degrees_between, dot, group_means, mutual_best, unit
 from gpu_roads.network.lines import Flags, Floats, Indices, line_numbers, step_starts
+
+
+def edge_of(half: Indices) -> Indices:
+    return half >> 1
+
+
+def other_half(half: Indices) -> Indices:
+    """The same edge, as it leaves its other vertex."""
+    return half ^ 1
 
 
 def pair_at_plain_vertices(edges: Indices, plain: Flags) -> Indices:
@@ -26,9 +36,9 @@ def pair_straightest(xy: Floats, edges: Indices, degree: Indices, max_turn: floa
     vertex, half = edges.ravel(), np.arange(edges.size)
     partner = pair_at_plain_vertices(edges, degree == 2)
     # Looking two edges ahead steadies the heading where the first is a pixel long.
-    onward = partner[half ^ 1]
-    ahead = vertex[np.where(onward >= 0, onward, half) ^ 1]
-    heading = unit(xy.take(ahead, axis=0) + xy.take(vertex[half ^ 1], axis=0) - 2 * xy.take(vertex, axis=0))
+    following, onward = edges[:, ::-1].ravel(), partner.reshape(-1, 2)[:, ::-1].ravel()
+    ahead = following[np.where(onward >= 0, onward, half)]
+    heading = unit(xy.take(ahead, axis=0) + xy.take(following, axis=0) - 2 * xy.take(vertex, axis=0))
     limit = -np.cos(np.radians(max_turn))
     partner[dot(heading, heading.take(partner, axis=0)) > limit] = -1
     forks = np.flatnonzero(degree[vertex] > 2)
@@ -61,33 +71,42 @@ class Chains:
 
     @classmethod
     def of(cls, xy: Floats, edges: Indices, lengths: Floats, partner: Indices) -> "Chains":
-        from scipy.sparse import csr_array
-        from scipy.sparse.csgraph import breadth_first_order
+        """Walk the `edges` (n, 2) between the vertices `xy`, going on from each half edge by its `partner`."""
+        entered, chain = walk_chains(partner)
+        steps, of_edge = edge_of(entered), np.empty(len(edges), np.int64)
+        of_edge[steps] = chain
+        # A chain has one place more than it has edges.
+        offsets = np.concatenate([[0], np.cumsum(np.bincount(chain) + 1)])
+        vertices, place = np.empty(offsets[-1], np.int64), np.arange(len(edges)) + chain
+        vertices[place + 1] = edges.ravel()[other_half(entered)]
+        vertices[offsets[:-1]] = edges.ravel()[entered[offsets[:-1] - np.arange(len(offsets) - 1)]]
+        return cls(vertices, offsets, steps, of_edge, xy.take(vertices, axis=0), lengths)
 
-        vertex, half = edges.ravel(), np.arange(edges.size)
-        if not len(edges):
-            return cls(half, np.zeros(1, np.int64), half, half, xy[:0], lengths)
-        paired = np.flatnonzero(partner > half)
-        count, of_edge = groups_of(len(edges), paired >> 1, partner[paired] >> 1)
-        is_ring = np.bincount(of_edge[np.flatnonzero(partner < 0) >> 1], minlength=count) == 0
-        in_ring = np.flatnonzero(is_ring[of_edge])
-        cut = 2 * in_ring[least_in_group(of_edge[in_ring], in_ring)]
-        partner = partner.copy()
-        partner[partner[cut]] = -1
-        partner[cut] = -1
-        free = np.flatnonzero(partner < 0)
-        first, last = free[np.argsort(of_edge[free >> 1], kind="stable")].reshape(-1, 2).T
-        # With each chain's end led on to the next one's start, one search lists all of them.
-        following = partner[half ^ 1]
-        following[last ^ 1] = np.roll(first, -1)
-        path = csr_array(
-            (np.ones(len(half)), np.maximum(following, 0), np.arange(len(half) + 1)), shape=(len(half),) * 2
-        )
-        order = breadth_first_order(path, first[0], return_predecessors=False).astype(np.int64)
-        ends = np.cumsum(np.bincount(of_edge, minlength=count))
-        vertices = np.insert(vertex[order], ends, vertex[last])
-        offsets = np.concatenate([[0], ends + np.arange(1, count + 1)])
-        return cls(vertices, offsets, order >> 1, of_edge, xy.take(vertices, axis=0), lengths)
+    @staticmethod
+    def of_end(end: Indices) -> Indices:
+        """The chain of each end. The ends of chain c are numbered 2 c and 2 c + 1."""
+        return end >> 1
+
+    @staticmethod
+    def first_end(chain: Indices) -> Indices:
+        return 2 * chain
+
+    @staticmethod
+    def far_end(end: Indices) -> Indices:
+        """The other end of the same chain."""
+        return end ^ 1
+
+    def vertex_at(self, end: Indices) -> Indices:
+        return self.ends.ravel()[end]
+
+    def edge_at(self, end: Indices) -> Indices:
+        """The first or last edge of a chain."""
+        chain, side = np.divmod(end, 2)
+        return self.steps[self.offsets[chain + side] - chain - 2 * side]
+
+    def ends_where(self, is_wanted: Flags) -> Indices:
+        """The ends whose vertex is wanted."""
+        return np.flatnonzero(is_wanted[self.ends.ravel()])
 
     @cached_property
     def of_place(self) -> Indices:
@@ -115,13 +134,22 @@ class Chains:
     def deviation(self, per_edge: Floats) -> Floats:
         return np.sqrt(self.mean((per_edge - self.mean(per_edge)[self.of_edge]) ** 2))
 
+    def _station_from_ends(self, end: Indices, distance: Floats | float) -> Floats:
+        chain, side = np.divmod(end, 2)
+        inward = np.minimum(distance, self.lengths[chain]) * (1 - 2 * side)
+        return self.stations[self.offsets[chain + side] - side] + inward
+
+    def places_around(self, end: Indices, distance: float) -> tuple[Indices, Indices]:
+        """The last place that is under `distance` in from each end, and the one after it. The chain must be longer."""
+        station, is_last = self._station_from_ends(end, distance), end % 2
+        after = np.where(is_last, *(np.searchsorted(self.stations, station, side) for side in ("right", "left")))
+        return after - 1 + is_last, after - is_last
+
     def points_from_ends(self, end: Indices, distance: Floats | float) -> Floats:
-        """The points `distance` in from the ends `2 * chain + side`, at most the whole way."""
+        """The points `distance` in from the ends `end`, at most the whole way."""
         if not len(end):
             return self.xy[:0]
-        chain, side = end >> 1, end & 1
-        inward = np.minimum(distance, self.lengths[chain]) * (1 - 2 * side)
-        station = self.stations[self.offsets[chain + side] - side] + inward
+        station = self._station_from_ends(end, distance)
         return np.column_stack([np.interp(station, self.stations, self.xy[:, axis]) for axis in (0, 1)])
 
     def headings(self, end: Indices, distance: Floats | float) -> Floats:

@@ -2,10 +2,14 @@
 
 import numpy as np
 
+from gpu_roads.network.chains import Chains
 from gpu_roads.network.geometry import dot, least_in_group
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.junctions import sibling_ends, widest_at
 from gpu_roads.network.lines import Flags, Floats
+
+# An end at the border is a spur after all if it hardly leaves the road that it starts from, in that road's widths.
+_WITHIN_ROAD = 0.9
 
 
 def prune_spurs(
@@ -18,12 +22,14 @@ def prune_spurs(
     chains = graph.chains
     degree = graph.degree[chains.ends]
     end = np.flatnonzero(degree.ravel() > 2)
-    vertex, chain = chains.ends.ravel()[end], end >> 1
+    vertex, chain = chains.vertex_at(end), Chains.of_end(end)
     loose = (degree.min(axis=1) == 1)[chain]
     widest = widest_at(graph, end)
     own = chains.lengths[chain]
     if protected is not None:
-        loose &= ~protected[chains.ends.ravel()[end ^ 1]] | (own < np.maximum(length / 2, 0.9 * widest[vertex]))
+        loose &= ~protected[chains.vertex_at(chains.far_end(end))] | (
+            own < np.maximum(length / 2, _WITHIN_ROAD * widest[vertex])
+        )
     cut = loose & (own < np.maximum(length, widths * widest[vertex]))
 
     first, second = sibling_ends(vertex)

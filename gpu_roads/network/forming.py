@@ -1,7 +1,7 @@
 """The steps from loose lines to a clean network, in order. All methods share them."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
@@ -9,6 +9,14 @@ from pydantic import Field
 from gpu_roads.config import Params
 from gpu_roads.network import cleaning, gaps, junctions, outline, smoothing, twins
 from gpu_roads.network.graph import Graph
+from gpu_roads.network.traffic.classes import SPEEDS_KPH
+from gpu_roads.network.traffic.shape import FAR_M
+
+if TYPE_CHECKING:
+    Highway = str
+else:
+    Highway = Literal[tuple(SPEEDS_KPH)]
+Speed = Annotated[float, Field(ge=1, le=300)]
 
 
 class NetworkParams(Params):
@@ -33,6 +41,8 @@ class NetworkParams(Params):
     border_m: float = Field(4.0, ge=0, le=100, description="ends this near the border, plus their width, run on to it")
     smooth_passes: int = Field(2, ge=0, le=50, description="rounds of smoothing")
     simplify_m: float = Field(0.3, ge=0, le=20, description="vertices that change a road by less go")
+    overpasses: bool = Field(True, description="false makes a junction of every crossing")
+    speeds_kph: dict[Highway, Speed] = Field({}, description="speeds by class, in place of the usual ones")
     block_m: float | None = Field(
         None, ge=128, le=1e7, description="the side of the blocks in which the network is formed; by default 4096"
     )
@@ -41,21 +51,20 @@ class NetworkParams(Params):
     def reach_m(self) -> float:
         """How far off a line can still change what these steps make of a place."""
         linking = max(self.gap_m, self.undershoot_m, self.fuse_m) + 2 * max(self.spur_m, self.stub_m)
-        return max(_LEAST_REACH_M, self.min_network_m + linking)
+        return max(FAR_M, self.min_network_m + linking)
 
 
-# The steps judge a road by its length and its mean width, for which this much of it is enough.
-_LEAST_REACH_M = 200.0
 _SMOOTH_STEP_M = 12.0
 # Two images of one place are seldom registered better than this.
 _TWIN_M, _TWIN_DEG = 8.0, 30.0
-JOINING_REACH_M = 100.0
+_OWN_TWIN_DEG = 20.0  # one image's twins run more nearly alike
+_JOIN_GAP_M = 20.0  # what two networks may both have left out at their seam
 
 
 def connect(graph: Graph, params: NetworkParams) -> Graph:
     """End point fusion, gap bridging and intersections (Zhang 2006, sections 5.1 to 5.3)."""
     if params.twin_m and len(graph):
-        graph = twins.remove_twins(graph, params.twin_m, 20.0)
+        graph = twins.remove_twins(graph, params.twin_m, _OWN_TWIN_DEG)
     if params.fuse_m and len(graph):
         graph = gaps.fuse_ends(graph, params.fuse_m)
     if params.gap_m and len(graph):
@@ -96,7 +105,8 @@ def clean(graph: Graph, params: NetworkParams, area: Any) -> Graph:
         graph = smoothing.smooth(graph, params.smooth_passes)
     if params.border_m:
         graph = outline.reach_border(graph, area, params.border_m)
-    return smoothing.simplify(graph, params.simplify_m)
+    # Moved vertices may have carried a road across its neighbour, and only an overpass may cross with no node.
+    return junctions.node_crossings(smoothing.simplify(graph, params.simplify_m))
 
 
 def join(graphs: Sequence[Graph], area: Any, *, agree: bool) -> Graph:
@@ -106,11 +116,11 @@ def join(graphs: Sequence[Graph], area: Any, *, agree: bool) -> Graph:
         return graph
     params = NetworkParams(
         fuse_m=_TWIN_M,
-        gap_m=20.0,
+        gap_m=_JOIN_GAP_M,
         undershoot_m=_TWIN_M,
         min_network_m=0.0,
         spur_m=_TWIN_M,
-        stub_m=20.0,
+        stub_m=_JOIN_GAP_M,
         smooth_passes=0,
         border_m=0.0,
     )

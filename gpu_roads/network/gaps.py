@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpu_roads.network.chains import Chains
 from gpu_roads.network.geometry import (
     best_pairs,
     cross,
@@ -25,6 +26,12 @@ from gpu_roads.network.lines import Flags, Floats, Indices
 GAP_CONFIDENCE = 0.5
 _HEADING_M = 15.0
 _SNAP_M = 0.5
+_HEADING_WIDTHS = 1.5
+# Cosines between two ends' headings: over the first they lie side by side, and under the second they can meet.
+_SIDE_BY_SIDE, _CORNER = 0.7, 0.5
+_OFFSET_COST = 3.0  # a metre sideways counts as so many along a gap
+# A road runs on by at most this multiple of its length. Ends that meet in a corner are as many reaches apart.
+_RUN_ON = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +50,10 @@ class Ends:
     @classmethod
     def of(cls, graph: Graph) -> "Ends":
         chains = graph.chains
-        end = np.flatnonzero(graph.degree[chains.ends.ravel()] == 1)
-        vertex, chain = chains.ends.ravel()[end], end >> 1
+        end = chains.ends_where(graph.degree == 1)
+        vertex, chain = chains.vertex_at(end), Chains.of_end(end)
         width, confidence = chains.mean(graph.width)[chain], chains.mean(graph.confidence)[chain]
-        heading = chains.headings(end, np.maximum(_HEADING_M, 1.5 * width))
+        heading = chains.headings(end, np.maximum(_HEADING_M, _HEADING_WIDTHS * width))
         return cls(end, vertex, graph.xy[vertex], heading, chain, chains.lengths[chain], width, confidence)
 
     def rays(self, length: Floats | float) -> Floats:
@@ -142,7 +149,9 @@ def fuse_ends(graph: Graph, distance: float) -> Graph:
     apart = norm(ends.xy[first] - ends.xy[second])
     facing = dot(ends.heading[first], ends.heading[second])
     # Ends side by side belong to two roads, and a short piece must not fold up.
-    allowed = (facing < 0.7) & ((ends.chain[first] != ends.chain[second]) | (ends.length[first] > 4 * distance))
+    allowed = (facing < _SIDE_BY_SIDE) & (
+        (ends.chain[first] != ends.chain[second]) | (ends.length[first] > 4 * distance)
+    )
     first, second, cost = first[allowed], second[allowed], (apart / distance + facing)[allowed]
     best = best_pairs(first, second, cost)
     return graph.merge(ends.vertex[first[best]], ends.vertex[second[best]])
@@ -157,20 +166,20 @@ def bridge_gaps(graph: Graph, length: float, cone: float, max_turn: float) -> Gr
     gaps = gaps.where(
         in_line & (gaps.turn <= max_turn) & (gaps.distance <= ends.length[gaps.first] + ends.length[gaps.second])
     )
-    return close_gaps(graph, ends, gaps, gaps.distance + 3 * gaps.offset)
+    return close_gaps(graph, ends, gaps, gaps.distance + _OFFSET_COST * gaps.offset)
 
 
 def extend_undershoots(graph: Graph, reach: float, min_angle: float = 25.0) -> Graph:
     """Run ends on to the road ahead, or to the corner where two of them meet (5.3)."""
     ends = Ends.of(graph)
-    hits = find_hits(graph, ends, np.minimum(reach, 1.5 * ends.length))
+    hits = find_hits(graph, ends, np.minimum(reach, _RUN_ON * ends.length))
     hits = hits.where(hits.angle >= min_angle)
     loose = np.delete(np.arange(len(ends.vertex)), hits.end)
-    first, second = (loose[side] for side in near_pairs(ends.xy[loose], 1.5 * reach))
+    first, second = (loose[side] for side in near_pairs(ends.xy[loose], _RUN_ON * reach))
     rays = ends.rays(np.minimum(reach, ends.length / 2))
     along_first, along_second = crossing_fractions(rays[first], rays[second])
     meet = (np.minimum(along_first, along_second) >= 0) & (np.maximum(along_first, along_second) <= 1)
-    meet &= (dot(ends.heading[first], ends.heading[second]) < 0.5) & (ends.chain[first] != ends.chain[second])
+    meet &= (dot(ends.heading[first], ends.heading[second]) < _CORNER) & (ends.chain[first] != ends.chain[second])
     best = np.flatnonzero(meet)[mutual_best(first[meet], second[meet], (along_first + along_second)[meet])]
     graph, corner = graph.add_vertices(point_along(rays[first[best]], along_first[best]), ends.vertex[first[best]])
     both = np.concatenate([first[best], second[best]])

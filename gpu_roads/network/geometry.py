@@ -4,6 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from gpu_roads.backend.graphs import groups_of as groups_of
+from gpu_roads.backend.graphs import near_pairs as near_pairs
+from gpu_roads.backend.graphs import overlapping_boxes as overlapping_boxes
 from gpu_roads.network.lines import Flags, Floats, Indices
 
 
@@ -52,12 +55,6 @@ def point_index(points: Floats) -> Any:
     return cKDTree(points, balanced_tree=False, compact_nodes=False)
 
 
-def near_pairs(points: Floats, distance: float) -> tuple[Indices, Indices]:
-    """Each pair of points within `distance`, once, with the lower index first."""
-    pairs = point_index(points).query_pairs(distance, output_type="ndarray")
-    return pairs[:, 0], pairs[:, 1]
-
-
 def leaders(xy: Floats, distance: float) -> Indices:
     """Each point's own index, or that of an earlier one within `distance` that stands for it."""
     first, second = near_pairs(xy, distance)
@@ -71,57 +68,6 @@ def leaders(xy: Floats, distance: float) -> Indices:
         left = undecided[first] & undecided[second] & waits[first]
         first, second = first[left], second[left]
     return leader
-
-
-def _cells_of(low: Floats, high: Floats, side: float) -> tuple[Indices, Indices, Indices]:
-    """For each grid cell that a box touches: the cell's key, the box, and bits for its first column and row."""
-    first, last = (np.floor(corner / side).astype(np.int64) for corner in (low, high))
-    cols, rows = (last - first + 1).T
-    box = np.repeat(np.arange(len(low)), cols * rows)
-    row, col = np.divmod(ranks_within(cols * rows), cols[box])
-    return (
-        (((first[:, 1] << 32) + first[:, 0])[box] + (row << 32) + col),
-        box,
-        ((col == 0) + 2 * (row == 0)).astype(np.uint8),
-    )
-
-
-def overlapping_boxes(probes: Floats, segments: Floats) -> tuple[Indices, Indices]:
-    """Pairs (probe, segment) whose bounding boxes meet.
-
-    A sorted grid; an STRtree would spend ten times as long on making a geometry of each segment.
-    """
-    boxes = [(np.minimum(own[:, 0], own[:, 1]), np.maximum(own[:, 0], own[:, 1])) for own in (probes, segments)]
-    sizes = np.concatenate([high - low for low, high in boxes])
-    side = 2 * float(sizes.sum()) / max(len(sizes), 1) + 1e-3
-    while np.sum((sizes[:, 0] / side + 1) * (sizes[:, 1] / side + 1)) > 4 * len(sizes):
-        side *= 1.5
-    (wanted, probe, probe_bits), (keys, segment, bits) = (_cells_of(*box, side) for box in boxes)
-    order, probe_order = np.argsort(keys), np.argsort(wanted)
-    keys, wanted = keys[order], wanted[probe_order]
-    start = np.searchsorted(keys, wanted)
-    counts = np.searchsorted(keys, wanted, "right") - start
-    own, other = np.repeat(probe_order, counts), order[np.repeat(start, counts) + ranks_within(counts)]
-    once = np.flatnonzero(probe_bits[own] | bits[other] == 3)  # only in the first cell that both touch
-    probe, segment = probe[own[once]], segment[other[once]]
-    (low, high), (other_low, other_high) = boxes
-    meet = (low.take(probe, axis=0) <= other_high.take(segment, axis=0)) & (
-        high.take(probe, axis=0) >= other_low.take(segment, axis=0)
-    )
-    pairs = np.sort((probe * len(segments) + segment)[meet[:, 0] & meet[:, 1]])
-    return np.divmod(pairs, max(len(segments), 1))
-
-
-def groups_of(count: int, first: Indices, second: Indices) -> tuple[int, Indices]:
-    """The connected groups of `count` items under the given links."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    if count == 0:
-        return 0, np.zeros(0, np.int64)
-    links = coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
-    groups, labels = connected_components(links, directed=False)
-    return int(groups), labels.astype(np.int64)
 
 
 def least_in_group(group: Indices, cost: Floats | Indices) -> Indices:

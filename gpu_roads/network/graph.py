@@ -15,17 +15,30 @@ from gpu_roads.network.lines import Flags, Floats, Indices, Lines, Marks, line_n
 _WELD_M = 0.01
 # The mark that names the block to which a vertex belongs. Every step passes it on.
 OWNER = "owner"
+# The mark for how the image's edges run at a junction, as a complex number of twice their angle. It is passed on too.
+GRAIN = "grain"
+# Of the vertices in one cell the least along this slant is kept, whatever their order. No lattice lies along it.
+_TIE_SLANT = 0.618
+
+
+def _row_major(cells: Indices) -> Indices:
+    """One number for each cell (x, y), which sorts by y and then by x."""
+    return (cells[:, 1] << 32) + cells[:, 0]
 
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """`xy` and `marks` are per vertex; `edges` (n, 2), `width` and `confidence` per edge."""
+    """`xy` and `marks` are per vertex; `edges` (n, 2), `width`, `confidence` and `traits` per edge.
+
+    Traits are given once the network is formed, and last only through `keep` and `split`.
+    """
 
     xy: Floats
     edges: Indices
     width: Floats
     confidence: Floats
     marks: Marks = field(default_factory=dict)
+    traits: Marks = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.edges)
@@ -34,10 +47,10 @@ class Graph:
     def of(cls, lines: Lines) -> "Graph":
         """Join lines where they share a vertex, and its mark `source` if any. Their order does not matter."""
         cell = np.round(lines.xy / _WELD_M).astype(np.int64)
-        _, vertex = np.unique((cell[:, 1] << 32) + cell[:, 0], return_inverse=True)
+        _, vertex = np.unique(_row_major(cell), return_inverse=True)
         if "source" in lines.marks:
             _, vertex = np.unique(vertex * 256 + lines.marks["source"], return_inverse=True)
-        chosen = least_in_group(vertex, lines.xy[:, 0] + 0.618 * lines.xy[:, 1])
+        chosen = least_in_group(vertex, lines.xy[:, 0] + _TIE_SLANT * lines.xy[:, 1])
         starts = step_starts(lines.offsets)
         line = line_numbers(lines.offsets)[starts]
         marks = {name: values[chosen] for name, values in lines.marks.items()}
@@ -110,8 +123,16 @@ class Graph:
         kept = np.flatnonzero(used)
         marks = {name: values.take(kept, axis=0) for name, values in self.marks.items()}
         return Graph(
-            self.xy.take(kept, axis=0), (np.cumsum(used) - 1)[edges], self.width[index], self.confidence[index], marks
+            self.xy.take(kept, axis=0),
+            (np.cumsum(used) - 1)[edges],
+            self.width[index],
+            self.confidence[index],
+            marks,
+            self._traits_of(index),
         )
+
+    def _traits_of(self, edges: Indices) -> Marks:
+        return {name: values[edges] for name, values in self.traits.items()}
 
     def tidied(self) -> "Graph":
         """Edges in order, without loops on one vertex; of doubled ones the surer stays."""
@@ -124,8 +145,10 @@ class Graph:
         return replace(self, edges=np.column_stack([low, high])).keep(order[low[order] != high[order]])
 
     def with_marks(self, *names: str, **new: Any) -> "Graph":
-        """Keep only the named marks, and the owner; then add the `new` ones."""
-        return replace(self, marks={name: self.marks[name] for name in (*names, OWNER) if name in self.marks} | new)
+        """Keep only the named marks, the owner and the grain; then add the `new` ones."""
+        return replace(
+            self, marks={name: self.marks[name] for name in (*names, OWNER, GRAIN) if name in self.marks} | new
+        )
 
     def moved(self, xy: Floats) -> "Graph":
         return replace(self, xy=xy)
@@ -167,7 +190,9 @@ class Graph:
         edges = self.edges.take(parent, axis=0)
         before = edge[order] + np.arange(len(edge))
         edges[before, 1] = edges[before + 1, 0] = new[order]
-        return Graph(grown.xy, edges, self.width[parent], self.confidence[parent], grown.marks), new
+        return Graph(
+            grown.xy, edges, self.width[parent], self.confidence[parent], grown.marks, self._traits_of(parent)
+        ), new
 
     def densified(self, step: float) -> "Graph":
         cuts = np.maximum(np.ceil(self.lengths / step).astype(np.int64) - 1, 0)

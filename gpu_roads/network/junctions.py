@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpu_roads.network.chains import Chains
 from gpu_roads.network.gaps import GAP_CONFIDENCE, vertices_at
 from gpu_roads.network.geometry import (
     crossing_fractions,
@@ -16,9 +17,22 @@ from gpu_roads.network.geometry import (
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Floats, Indices
 
+# The first rounds merge by the roads' widths. The others only undo the knots that pinholes leave in a narrow wedge.
+_MERGING_ROUNDS, _UNTANGLING_ROUNDS = 3, 5
+# Roads that cross at 60 degrees or less overlap over up to three times the usual limit. A loop goes at that length too.
+_NARROW_FORK_DEG, _OVERLAP_LIMITS, _LOOP_LIMITS = 62.0, 3.0, 3.0
+# Half a road's width with a little to spare, and the least and most widths over which an arm counts as bent.
+_HALF_WIDTHS, _BENT_WIDTHS = 0.6, (0.8, 1.8)
+# How strongly a junction is held where it is, beside the pull of one arm.
+_HOLD = 0.1
+_SHARP_BEND_DEG = 60.0
+_LEAST_ARM_M = 5.0  # over less, a thin road's direction is that of its pixels
+# An arm's line runs from where its bend ends to this multiple of that distance.
+_ARM_LINE = 2.5
 
-def node_crossings(graph: Graph) -> Graph:
-    """Give edges that cross a common vertex (Zhang 2006, section 5.3)."""
+
+def crossing_edges(graph: Graph) -> tuple[Indices, Indices, Floats]:
+    """The pairs of edges that cross with no common vertex, and how far along each (2, pairs) they do."""
     first, second = overlapping_boxes(graph.segments, graph.segments)
     first, second = first[first < second], second[first < second]
     a, b = graph.edges.take(first, axis=0), graph.edges.take(second, axis=0)
@@ -26,9 +40,13 @@ def node_crossings(graph: Graph) -> Graph:
     first, second = first[apart], second[apart]
     fractions = np.stack(crossing_fractions(graph.segments[first], graph.segments[second]))
     meet = ((fractions >= -1e-9) & (fractions <= 1 + 1e-9)).all(axis=0)
-    graph, vertex = vertices_at(
-        graph, np.concatenate([first[meet], second[meet]]), fractions[:, meet].clip(0, 1).ravel()
-    )
+    return first[meet], second[meet], fractions[:, meet].clip(0, 1)
+
+
+def node_crossings(graph: Graph) -> Graph:
+    """Give edges that cross a common vertex (Zhang 2006, section 5.3)."""
+    first, second, fractions = crossing_edges(graph)
+    graph, vertex = vertices_at(graph, np.concatenate([first, second]), fractions.ravel())
     return graph.merge(*vertex.reshape(2, -1))
 
 
@@ -42,9 +60,10 @@ def join_touching(graph: Graph, distance: float) -> Graph:
     chain = chains.of_place[inner]
     along = chains.stations[inner] - chains.stations[chains.offsets[chain]]
     before, after = (
-        chains.points_from_ends(2 * chain, np.maximum(along + step, 0)) for step in (-2 * distance, 2 * distance)
+        chains.points_from_ends(Chains.first_end(chain), np.maximum(along + step, 0))
+        for step in (-2 * distance, 2 * distance)
     )
-    bends = inner[degrees_between(chains.xy[inner] - before, after - chains.xy[inner]) > 60]
+    bends = inner[degrees_between(chains.xy[inner] - before, after - chains.xy[inner]) > _SHARP_BEND_DEG]
     places = np.concatenate([bends, chains.offsets[:-1], chains.offsets[1:] - 1])
     first, second = (places[side] for side in near_pairs(chains.xy[places], distance))
     a, b = chains.vertices[first], chains.vertices[second]
@@ -77,8 +96,18 @@ def sibling_ends(vertex: Indices) -> tuple[Indices, Indices]:
 def widest_at(graph: Graph, end: Indices) -> Floats:
     """At each vertex, the greatest mean width of the chains whose ends `end` lie there; else 0."""
     widest = np.zeros(len(graph.xy))
-    np.maximum.at(widest, graph.chains.ends.ravel()[end], graph.chains.mean(graph.width)[end >> 1])
+    np.maximum.at(widest, graph.chains.vertex_at(end), graph.chains.mean(graph.width)[Chains.of_end(end)])
     return widest
+
+
+def _merging_limit(graph: Graph, distance: float, widths: float) -> Floats:
+    """For each chain, the length under which it is no road of its own."""
+    chains = graph.chains
+    width = chains.mean(graph.width)
+    # Roads that cross at a sharp angle overlap for longer, with a narrow fork at either end.
+    forks = chains.ends_where(graph.degree == 3)
+    is_overlap = (_sharpest_fork(graph, width[Chains.of_end(forks)], forks)[chains.ends] < _NARROW_FORK_DEG).all(axis=1)
+    return np.maximum(distance, widths * width) * np.where(is_overlap, _OVERLAP_LIMITS, 1.0)
 
 
 def merge_junctions(graph: Graph, distance: float, widths: float) -> Graph:
@@ -86,17 +115,13 @@ def merge_junctions(graph: Graph, distance: float, widths: float) -> Graph:
 
     Each round takes the shortest link at a junction, so that a row of side streets does not collapse.
     """
-    for _ in range(3):
+    for turn in range(_MERGING_ROUNDS + _UNTANGLING_ROUNDS):
         chains = graph.chains
-        width = chains.mean(graph.width)
-        limit = np.maximum(distance, widths * width)
+        limit = _merging_limit(graph, distance, widths) if turn < _MERGING_ROUNDS else distance
         between = (graph.degree[chains.ends] > 2).all(axis=1)
-        # Roads that cross at a sharp angle overlap for longer, with a narrow fork at either end.
-        forks = np.flatnonzero(graph.degree[chains.ends.ravel()] == 3)
-        limit *= np.where((_sharpest_fork(graph, width[forks >> 1], forks)[chains.ends] < 62).all(axis=1), 3.0, 1.0)
         is_loop = chains.ends[:, 0] == chains.ends[:, 1]
         short = np.flatnonzero(between & ~is_loop & (chains.lengths < limit))
-        shrinks = is_loop & (chains.lengths < 3 * limit)
+        shrinks = is_loop & (chains.lengths < _LOOP_LIMITS * limit)
         shrinks[short[mutual_best(chains.ends[short, 0], chains.ends[short, 1], chains.lengths[short])]] = True
         if not shrinks.any():
             break
@@ -107,10 +132,10 @@ def merge_junctions(graph: Graph, distance: float, widths: float) -> Graph:
 
 def _sharpest_fork(graph: Graph, width: Floats, end: Indices) -> Floats:
     """At each vertex, the least angle in degrees between two of the chain ends `end`, which have `width`."""
-    chains, reach = graph.chains, np.maximum(width, 5.0)
-    vertex = chains.ends.ravel()[end]
+    chains, reach = graph.chains, np.maximum(width, _LEAST_ARM_M)
+    vertex = chains.vertex_at(end)
     heading = chains.points_from_ends(end, 3 * reach) - chains.points_from_ends(
-        end, np.minimum(reach, chains.lengths[end >> 1] / 3)
+        end, np.minimum(reach, chains.lengths[Chains.of_end(end)] / 3)
     )
     first, second = sibling_ends(vertex)
     angles = np.full(len(graph.xy), 180.0)
@@ -121,27 +146,26 @@ def _sharpest_fork(graph: Graph, width: Floats, end: Indices) -> Floats:
 def straighten_junctions(graph: Graph) -> Graph:
     """Move each junction to where its arms point. Thinning bends them within a road's width of it."""
     chains = graph.chains
-    end = np.flatnonzero(graph.degree[chains.ends.ravel()] > 2)
+    end = chains.ends_where(graph.degree > 2)
     if not len(end):
         return graph
-    vertex, count = chains.ends.ravel()[end], len(graph.xy)
+    vertex, count = chains.vertex_at(end), len(graph.xy)
     widest = widest_at(graph, end)
     # The sharper the angle between two arms, the farther out they overlap.
-    bent = widest[vertex] * np.clip(
-        0.6 / np.tan(np.radians(np.maximum(_sharpest_fork(graph, widest[vertex], end)[vertex], 20)) / 2), 0.8, 1.8
-    )
-    radius = np.minimum(bent, chains.lengths[end >> 1] / 3)
+    half_angle = np.radians(np.maximum(_sharpest_fork(graph, widest[vertex], end)[vertex], 1)) / 2
+    bent = widest[vertex] * np.clip(_HALF_WIDTHS / np.tan(half_angle), *_BENT_WIDTHS)
+    radius = np.minimum(bent, chains.lengths[Chains.of_end(end)] / 3)
     near = chains.points_from_ends(end, radius)
-    x, y = unit(chains.points_from_ends(end, 2.5 * radius) - near).T
+    x, y = unit(chains.points_from_ends(end, _ARM_LINE * radius) - near).T
     # Least squares on the distances to the arms' lines, held a little to where the junction is.
     across, trust = (
         (near - graph.xy[vertex])[:, 0] * -y + (near - graph.xy[vertex])[:, 1] * x,
         radius / (bent + 1e-9),
     )
-    terms = [(y * y, 0.1), (-x * y, 0), (x * x, 0.1), (-y * across, 0), (x * across, 0)]
+    terms = [(y * y, _HOLD), (-x * y, 0), (x * x, _HOLD), (-y * across, 0), (x * across, 0)]
     xx, xy, yy, bx, by = (np.bincount(vertex, trust * term, count) + hold for term, hold in terms)
     shift = np.column_stack([yy * bx - xy * by, xx * by - xy * bx]) / (xx * yy - xy * xy)[:, None]
-    shift *= np.minimum(1, 0.6 * widest / np.maximum(norm(shift), 1e-9))[:, None]
+    shift *= np.minimum(1, _HALF_WIDTHS * widest / np.maximum(norm(shift), 1e-9))[:, None]
 
     kept = chains.beyond(end, radius)
     kept[(chains.offsets[:-1] + chains.offsets[1:]) // 2] = True  # or two short branches could become one

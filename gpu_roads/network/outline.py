@@ -10,6 +10,12 @@ from gpu_roads.network.geometry import crossing_fractions, least_in_group, overl
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Flags, Floats, Indices
 
+# The lengths of a hook that are tried, in road widths. The longest is that of a road at 8 degrees to the border.
+_HOOK_WIDTHS = (1.3, 2.0, 3.0, 4.0, 5.5, 7.0)
+_CLEAR_WIDTHS = 0.6
+# A road's heading is taken over this many widths, and at least these metres.
+_HEADING_WIDTHS, _HEADING_M = 1.5, 8.0
+
 
 def _meetings(segments: Floats, area: Any) -> tuple[Indices, Floats]:
     """Which segments cross the boundary of `area`, and where along them."""
@@ -30,15 +36,32 @@ def near_border(graph: Graph, area: Any, distance: float) -> Flags:
     return near
 
 
+def _hook_lengths(graph: Graph, ends: Ends, area: Any) -> Floats:
+    """How far from each end its road is clear of the border. One that never is has the shortest hook."""
+    border, hook = shapely.boundary(area), np.minimum(_HOOK_WIDTHS[0] * ends.width, ends.length / 3)
+    shapely.prepare(border)
+    is_cut = np.arange(len(hook))
+    for widths in _HOOK_WIDTHS:
+        tried = np.minimum(widths * ends.width[is_cut], ends.length[is_cut] / 2)
+        points = shapely.points(graph.chains.points_from_ends(ends.number[is_cut], tried))
+        is_clear = ~shapely.dwithin(border, points, _CLEAR_WIDTHS * ends.width[is_cut])
+        if widths > _HOOK_WIDTHS[0]:
+            hook[is_cut[is_clear]] = tried[is_clear]
+        is_cut = is_cut[~is_clear]
+    return hook
+
+
 def reach_border(graph: Graph, area: Any, distance: float) -> Graph:
     """Run straight on to the border the ends that stop up to `distance`, plus their width, short of it.
 
-    A road that the border cuts aslant has a hook at its end, so the last width or so is drawn anew.
+    Where the border cuts a road aslant, the middle of what is left of it runs along the border. So the end is drawn
+    anew from where the road has its whole width.
     """
     ends, chains = Ends.of(graph), graph.chains
-    hook = np.minimum(1.3 * ends.width, ends.length / 3)
+    hook = _hook_lengths(graph, ends, area)
     start = chains.points_from_ends(ends.number, hook)
-    heading = unit(start - chains.points_from_ends(ends.number, hook + np.maximum(1.5 * ends.width, 8)))
+    behind = np.maximum(_HEADING_WIDTHS * ends.width, _HEADING_M)
+    heading = unit(start - chains.points_from_ends(ends.number, hook + behind))
     rays = np.stack([start, start + heading * (hook + distance + ends.width)[:, None]], axis=1)
     end, along = _meetings(rays, area)
     nearest = least_in_group(end, along)

@@ -8,17 +8,21 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
+from gpu_roads.backend.graphs import numbered
 from gpu_roads.network.chains import pair_at_plain_vertices
 from gpu_roads.network.geometry import ranks_within
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Floats, Indices, Lines, line_numbers, step_starts
+from gpu_roads.network.traffic.classes import HIGHWAYS, RESIDENTIAL, SPEEDS_KPH
 from gpu_roads.support.crs import is_on_earth, step_lengths
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+KPH_PER_MPS = 3.6
 # The arrays with a row for each road, beside its geometry, and those with a row for each node.
-ROAD_FIELDS = ("from_node", "to_node", "length_m", "width_m", "confidence")
+_FIRST_FIELDS = ("from_node", "to_node", "length_m", "width_m", "confidence")
+ROAD_FIELDS = (*_FIRST_FIELDS, "highway", "speed_kph", "layer")
 NODE_FIELDS = ("node_xy", "node_degree", "node_kind")
-# A node's kind by its degree. One of degree 2 is an L where it marks a corner, and else closes a ring.
+# A node's kind by its degree. One of degree 2 is an L where it marks a corner, and else closes a ring or ends a bridge.
 _KINDS = np.array(["other", "end", "L", "T", "X", "other"], object)
 RING_KIND, END_KIND = _KINDS[:2]
 
@@ -43,6 +47,14 @@ class Roads:
     node_kind: NDArray[Any]
     crs: str | None
     metadata: dict[str, Any]
+    highway: NDArray[Any]
+    speed_kph: Floats
+    layer: Indices
+
+    @property
+    def travel_time_s(self) -> Floats:
+        """Each road's length at its speed."""
+        return (self.length_m * KPH_PER_MPS / self.speed_kph).round(2)
 
     def __len__(self) -> int:
         return len(self.length_m)
@@ -86,8 +98,12 @@ def chosen(roads: Roads, numbers: Indices, nodes: slice) -> Roads:
 
 def road_columns(roads: Roads, first_id: int = 0) -> dict[str, NDArray[Any]]:
     """The columns of the layer `roads`, in their order."""
-    columns = {name: getattr(roads, name) for name in ROAD_FIELDS}
-    return {"id": first_id + np.arange(len(roads)), **columns, "method": np.full(len(roads), roads.method, object)}
+    return {
+        "id": first_id + np.arange(len(roads)),
+        **{name: getattr(roads, name) for name in _FIRST_FIELDS},
+        "method": np.full(len(roads), roads.method, object),
+        **{name: getattr(roads, name) for name in ("highway", "speed_kph", "travel_time_s", "layer")},
+    }
 
 
 def node_columns(roads: Roads, first_id: int = 0) -> dict[str, NDArray[Any]]:
@@ -103,6 +119,7 @@ class Placement(NamedTuple):
     geodesic: bool  # whether lengths are measured on the Earth, or in the frame
     method: str
     metadata: dict[str, Any]
+    speeds_kph: dict[Any, float] | None = None  # those that differ from the usual ones
 
     def finish(self, graph: Graph) -> Roads:
         """Build the topology and place it on the map. A vertex with the mark `corner` becomes an L node.
@@ -110,14 +127,21 @@ class Placement(NamedTuple):
         Nodes come in the order of their vertices.
         """
         is_corner = graph.marks.get("corner", np.zeros(len(graph.xy))) > 0
-        chains = graph.chained(pair_at_plain_vertices(graph.edges, (graph.degree == 2) & ~is_corner))
+        highway, layer = (
+            graph.traits.get(name, np.full(len(graph), usual))
+            for name, usual in (("highway", RESIDENTIAL), ("layer", 0))
+        )
+        ends_bridge = np.bincount(graph.edges.ravel(), layer.repeat(2), len(graph.xy)) == 1
+        chains = graph.chained(pair_at_plain_vertices(graph.edges, (graph.degree == 2) & ~is_corner & ~ends_bridge))
+        first_edge = chains.edge_at(chains.first_end(np.arange(len(chains))))
+        speeds = np.array(list((SPEEDS_KPH | (self.speeds_kph or {})).values()))
         world = self.to_world(graph.xy)
         xy, lengths = world[chains.vertices], chains.lengths
         if self.geodesic and self.crs is not None and is_on_earth(self.crs) and len(graph):
             starts = step_starts(chains.offsets)
             lengths = np.bincount(chains.of_place[starts], step_lengths(xy, self.crs)[starts], len(chains))
-        nodes, ends = np.unique(chains.ends, return_inverse=True)
-        from_node, to_node = ends.reshape(-1, 2).T
+        nodes, ends = numbered(chains.ends, len(graph.xy))
+        from_node, to_node = ends.T
         degree = graph.degree[nodes]
         return Roads(
             xy=xy,
@@ -133,6 +157,9 @@ class Placement(NamedTuple):
             node_kind=np.where((degree == 2) & ~is_corner[nodes], RING_KIND, _KINDS[np.minimum(degree, 5)]),
             crs=self.crs,
             metadata={"format_version": FORMAT_VERSION, **self.metadata},
+            highway=HIGHWAYS[highway[first_edge]],
+            speed_kph=speeds[highway[first_edge]],
+            layer=layer[first_edge].astype(np.int64),
         )
 
     def nothing(self) -> Roads:

@@ -6,6 +6,9 @@ from gpu_roads.network.geometry import norm
 from gpu_roads.network.graph import OWNER, Graph
 from gpu_roads.network.lines import Floats
 
+# Steps towards the neighbours, and then one away, so that a bend does not shrink (Taubin's method).
+_RATES = (0.5, 0.5, -0.6)
+
 
 def neighbour_means(graph: Graph, values: Floats) -> Floats:
     """The mean of each vertex's neighbours' `values`."""
@@ -23,7 +26,7 @@ def smooth(graph: Graph, passes: int) -> Graph:
     weight = 1 / (norm(graph.xy.take(own, axis=0) - graph.xy.take(other, axis=0)) + 0.5)
     weight *= free[own] / np.bincount(own, weight, len(free))[own]
     axes = [graph.xy[:, 0].copy(), graph.xy[:, 1].copy()]
-    for rate in (0.5, 0.5, -0.6) * passes:
+    for rate in _RATES * passes:
         for axis in axes:
             axis += rate * (np.bincount(own, weight * axis[other], len(free)) - axis * free)
     return graph.moved(np.column_stack(axes))

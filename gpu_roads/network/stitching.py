@@ -12,7 +12,7 @@ import numpy as np
 
 from gpu_roads.network.blocks import BlockRoads, Match
 from gpu_roads.network.lines import Floats
-from gpu_roads.network.roads import END_KIND, RING_KIND, Roads, chosen, joined
+from gpu_roads.network.roads import END_KIND, RING_KIND, ROAD_FIELDS, Roads, chosen, joined
 
 
 class _Port(NamedTuple):
@@ -33,6 +33,9 @@ class _Strand:
     length: float
     width: float
     confidence: float
+    highway: str
+    speed_kph: float
+    layer: int
 
     def turn(self) -> None:
         self.xy, self.ends = self.xy[::-1], self.ends[::-1]
@@ -71,7 +74,7 @@ class Stitcher:
     def _open_strand(self, block: int, found: BlockRoads, road: int, own_nodes: int, first_node: int) -> None:
         roads, ports = found
         xy = roads.xy[roads.offsets[road] : roads.offsets[road + 1]].copy()  # a view would keep the whole block
-        strand = _Strand(xy, [], roads.length_m[road], roads.width_m[road], roads.confidence[road])
+        strand = _Strand(xy, [], *(getattr(roads, name)[road] for name in ROAD_FIELDS[2:]))
         for node in (int(roads.from_node[road]), int(roads.to_node[road])):
             if (number := node - own_nodes) < 0:
                 strand.ends.append(first_node + node)
@@ -95,6 +98,8 @@ class Stitcher:
             first.ends = [self._add_node(first.xy[0], 2, RING_KIND)] * 2
         else:
             share = second.length / max(first.length + second.length, 1e-9)
+            if share > 0.5:  # the blocks may differ on a road's class, and the longer part decides
+                first.highway, first.speed_kph, first.layer = second.highway, second.speed_kph, second.layer
             first.width += share * (second.width - first.width)
             first.confidence += share * (second.confidence - first.confidence)
             first.xy = np.concatenate([first.xy[:-1], second.xy[1:]])
@@ -132,6 +137,9 @@ class Stitcher:
             length_m=np.round([strand.length for strand in strands], 3),
             width_m=np.round([strand.width for strand in strands], 2),
             confidence=np.round([strand.confidence for strand in strands], 3),
+            highway=np.array([strand.highway for strand in strands], object),
+            speed_kph=np.array([strand.speed_kph for strand in strands]),
+            layer=np.array([strand.layer for strand in strands]),
             node_xy=np.reshape([xy for xy, _, _ in nodes], (-1, 2)),
             node_degree=np.array([degree for _, degree, _ in nodes], np.int64),
             node_kind=np.array([kind for _, _, kind in nodes], object),

@@ -8,6 +8,9 @@ from gpu_roads.network.chains import pair_straightest
 from gpu_roads.network.geometry import cross, dot, foot_fraction, least_in_group, near_pairs, norm, unit
 from gpu_roads.network.graph import Graph
 
+_STROKE_DEG = 60.0  # a line counts as one up to this turn
+_SLACK = 0.25  # of an edge's length
+
 
 def remove_twins(graph: Graph, distance: float, max_angle: float, *, agree: bool = False) -> Graph:
     """Drop each stretch that has a better line within `distance` and `max_angle` degrees.
@@ -17,7 +20,7 @@ def remove_twins(graph: Graph, distance: float, max_angle: float, *, agree: bool
     """
     step = 2 * distance
     graph = graph.densified(step)
-    chains = graph.chained(pair_straightest(graph.xy, graph.edges, graph.degree, 60.0))
+    chains = graph.chained(pair_straightest(graph.xy, graph.edges, graph.degree, _STROKE_DEG))
     rank = np.empty(len(chains), np.int64)
     rank[np.argsort(chains.mean(graph.confidence) * np.sqrt(chains.lengths), kind="stable")] = np.arange(len(chains))
     rank = rank[chains.of_edge]
@@ -32,7 +35,7 @@ def remove_twins(graph: Graph, distance: float, max_angle: float, *, agree: bool
     fraction = foot_fraction(graph.middles[loser], graph.segments[winner])
     apart = np.abs(cross(graph.middles[loser] - graph.middles[winner], heading[winner]))
     # The slack closes the wedge on the outside of a bend, but must not eat on past a line's end.
-    slack = np.where(graph.degree[graph.edges[winner]] > 1, 0.25, 0.0)
+    slack = np.where(graph.degree[graph.edges[winner]] > 1, _SLACK, 0.0)
     twins = (fraction >= -slack[:, 0]) & (fraction <= 1 + slack[:, 1]) & (apart <= distance)
     twins &= np.abs(dot(heading[loser], heading[winner])) >= np.cos(np.radians(max_angle))
     loser, winner, apart = loser[twins], winner[twins], apart[twins]

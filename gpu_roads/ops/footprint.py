@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from gpu_roads.backend import Array, Backend, Launch
 from gpu_roads.backend.base import BLOCK_THREADS
-from gpu_roads.ops.kernel import blocks_for, checked, floats, ints, upload_ints
+from gpu_roads.ops.kernel import FLOAT_BYTES, WARP, blocks_for, checked, floats, ints, upload_ints
 
 MAX_SPOKES, MAX_LENGTH, MAX_TOES = 128, 64, 6
 UNCOVERED = 2**31 - 1
@@ -19,6 +19,10 @@ MEASURES = np.dtype([
     ("box_long", "f4"), ("box_short", "f4"), ("box_axis", "f4", 2), ("box_centre", "f4", 2),
     ("toes", "f4"), ("toe_spoke", "f4", MAX_TOES), ("toe_length", "f4", MAX_TOES),
 ])  # fmt: skip
+# A box is turned in coarse steps through a quarter turn, and then in fine ones around the best of those.
+_COARSE_TURNS, _FINE_PER_COARSE = 32, 16
+_RADIUS_STEPS = 16  # to a pixel, in the table of the disc
+_WARP_BYTES = 3 * FLOAT_BYTES * (MAX_SPOKES + 4)  # three arrays with a number for each spoke
 
 
 class Wheel(NamedTuple):
@@ -44,11 +48,11 @@ def _tables(spokes: int, length: int) -> tuple[NDArray[Any], NDArray[Any], NDArr
         raise ValueError(f"a wheel has 8 to {MAX_SPOKES} spokes, in fours, of 2 to {MAX_LENGTH} pixels")
     headings = _unit_vectors(np.arange(spokes) * 2 * math.pi / spokes)
     offsets = (np.arange(1, length + 1)[:, None, None] * headings).round()
-    turns = np.concatenate([np.arange(32), np.arange(-16, 16) / 16]) * math.pi / 64
+    turns = np.concatenate([np.arange(_COARSE_TURNS), np.arange(-1, 1, 1 / _FINE_PER_COARSE)])
+    turns = turns * math.pi / (2 * _COARSE_TURNS)
     y, x = np.mgrid[-length : length + 1, -length : length + 1]
-    disc = np.stack(
-        [x, y, np.round(np.arctan2(y, x) * spokes / (2 * math.pi)) % spokes, np.round(16 * np.hypot(x, y))], axis=-1
-    )
+    spoke = np.round(np.arctan2(y, x) * spokes / (2 * math.pi)) % spokes
+    disc = np.stack([x, y, spoke, np.round(_RADIUS_STEPS * np.hypot(x, y))], axis=-1)
     return offsets, np.vstack([headings, _unit_vectors(turns)]), disc[np.hypot(x, y) <= length]
 
 
@@ -66,7 +70,7 @@ def spoke_wheels(
     measures = backend.xp.zeros((len(hubs), MEASURES.itemsize // 4), np.float32)
     radii = backend.xp.empty((len(hubs), wheel.spokes) if toes else 1, np.float32)
     backend.run(
-        Launch("footprint", "spoke_wheels", blocks_for(32 * len(hubs)), BLOCK_THREADS // 32 * 12 * (MAX_SPOKES + 4)),
+        Launch("footprint", "spoke_wheels", blocks_for(WARP * len(hubs)), BLOCK_THREADS // WARP * _WARP_BYTES),
         grey,
         checked(valid, np.uint8, shape),
         *shape,
@@ -90,7 +94,7 @@ def cover_ground(
     """Lower int32 `owners` to each footprint's number inside it. A negative number leaves one out."""
     disc = _tables(wheel.spokes, wheel.length)[2]
     backend.run(
-        Launch("footprint", "cover_ground", blocks_for(32 * len(hubs))), upload_ints(backend, hubs),
+        Launch("footprint", "cover_ground", blocks_for(WARP * len(hubs))), upload_ints(backend, hubs),
         checked(upload_ints(backend, numbers), np.int32, (len(hubs),)), len(hubs),
         checked(radii, np.float32, (len(hubs), wheel.spokes)), wheel.spokes, ints(backend, disc), len(disc),
         *checked(owners, np.int32).shape, owners,

@@ -11,15 +11,17 @@ from gpu_roads.backend.base import BLOCK_THREADS
 
 SAMPLE_CODES = {"uint8": 0, "uint16": 1, "float32": 2, "int32": 3}
 MAX_BANDS = 16
+WARP = 32  # threads, and the columns of a block that covers pixels
+FLOAT_BYTES = 4
 
 
 def blocks_for(threads: int) -> tuple[int]:
     return (-(-threads // BLOCK_THREADS),)
 
 
-def blocks_over(shape: tuple[int, ...], rows: int = 32) -> tuple[int, int]:
-    """Blocks of 32 columns and `rows` rows."""
-    return -(-shape[1] // 32), -(-shape[0] // rows)
+def blocks_over(shape: tuple[int, ...], rows: int = WARP) -> tuple[int, int]:
+    """The blocks that cover an image, each of a warp's columns and `rows` rows."""
+    return -(-shape[1] // WARP), -(-shape[0] // rows)
 
 
 def checked(array: Array, dtype: Any, shape: tuple[int, ...] | None = None) -> Array:

@@ -6,10 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_roads.backend import Array, Backend, Launch
-from gpu_roads.ops.kernel import SAMPLE_CODES, appended, checked, floats, upload_ints
+from gpu_roads.ops.kernel import FLOAT_BYTES, SAMPLE_CODES, appended, checked, floats, upload_ints
 
 MAX_SIDE = 96
 _HEAD_BYTES = 2048
+# A row of the kernel's output.
+_FOUND = np.dtype([("box", "f4"), ("rank", "f4"), ("ends", "f4", (2, 2)), ("width", "f4"), ("contrast", "f4")])
+_LENGTH_STEPS = 64  # to a pixel
 
 
 class Radon(NamedTuple):
@@ -32,10 +35,10 @@ class Segments(NamedTuple):
 
 
 def angle_table(count: int) -> NDArray[np.float32]:
-    """For each angle from -45 degrees on: the line's slope, and 64 times its length per step."""
+    """For each angle from -45 degrees on: the line's slope, and its length per step in whole `_LENGTH_STEPS`."""
     theta = np.radians(-45 + 180 * np.arange(count) / count)
     slope = np.where(np.arange(count) < count // 2, -np.tan(theta), np.tan(theta - np.pi / 2))
-    return np.column_stack([slope, np.round(64 * np.hypot(1, slope))]).astype(np.float32)
+    return np.column_stack([slope, np.round(_LENGTH_STEPS * np.hypot(1, slope))]).astype(np.float32)
 
 
 def radon_lines(backend: Backend, image: Array, places: NDArray[Any], radon: Radon) -> Segments:
@@ -65,8 +68,7 @@ def radon_lines(backend: Backend, image: Array, places: NDArray[Any], radon: Rad
             *output,
         )
 
-    rows = appended(backend, run, max(1, len(places) * radon.max_lines), 8, np.float32)
-    rows = rows[np.lexsort((rows[:, 1], rows[:, 0]))]
-    return Segments(
-        rows[:, 0].astype(np.int64), rows[:, 2:6].astype(np.float64).reshape(-1, 2, 2), rows[:, 6], rows[:, 7]
-    )
+    rows = appended(backend, run, max(1, len(places) * radon.max_lines), _FOUND.itemsize // FLOAT_BYTES, np.float32)
+    found = rows.view(_FOUND).ravel()
+    found = found[np.lexsort((found["rank"], found["box"]))]
+    return Segments(found["box"].astype(np.int64), found["ends"].astype(np.float64), found["width"], found["contrast"])

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_roads.backend import Array, Backend, Launch
-from gpu_roads.ops.kernel import appended, blocks_for, blocks_over, checked, upload_ints
+from gpu_roads.backend.graphs import numbered
+from gpu_roads.ops.kernel import WARP, appended, blocks_for, blocks_over, checked, upload_ints
 
 _STEPS_PER_LAUNCH = 8  # even, so that each launch starts with thinning's first half step
 
@@ -31,7 +32,7 @@ def _run_steps(backend: Backend, name: str, cells: Array, low: int, high: int, s
     for done in range(0, max(steps, 1), at_once):
         now = min(at_once, steps - done)
         after, changed = backend.xp.empty(shape, np.uint8), backend.xp.zeros(1, np.int32)
-        launch = Launch("skeleton", name, blocks_over(shape), 2 * (32 + 2 * now) ** 2)
+        launch = Launch("skeleton", name, blocks_over(shape), 2 * (WARP + 2 * now) ** 2)
         backend.run(launch, cells, *shape, low, high, now, after, changed)
         cells, low, high = after, 1 if low < high else 255, 255
         if not backend.download(changed)[0]:
@@ -54,6 +55,11 @@ def hysteresis(backend: Backend, levels: Array, low: int, high: int, reach: int)
 def thin(backend: Backend, cells: Array, max_width: int) -> Array:
     """Thin the cells that are on to lines one pixel wide (Guo and Hall 1989)."""
     return _run_steps(backend, "thin_cells", cells, 255, 255, max_width + max_width % 2)
+
+
+def _sort_keys(ends: NDArray[np.int64], vertices: int, level: NDArray[np.float32]) -> NDArray[np.int64]:
+    """One number for each edge, which sorts by its ends and then by its level in sixteenths."""
+    return np.asarray((ends @ (vertices, 1)) * (256 * 16) + (level * 16).astype(np.int64))
 
 
 def trace(
@@ -82,11 +88,12 @@ def trace(
         )  # fmt: skip
 
     rows = appended(backend, run, area // 8 + 16, 4, np.int32)
-    first, second, level_sum, pixel_count = rows.astype(np.int64).T
-    # A GPU's threads append in any order.
-    order = np.lexsort((level_sum * 256 + pixel_count, first * skeleton.size + second))
-    pixels, ends = np.unique(np.column_stack([first, second])[order], return_inverse=True)
-    return Edges(pixels, ends.reshape(-1, 2), (level_sum / pixel_count)[order].astype(np.float32))
+    pixels, ends = numbered(rows[:, :2], skeleton.size)
+    *_, level_sum, pixel_count = rows.T
+    level = (level_sum / pixel_count).astype(np.float32)
+    # A GPU's threads append in any order. The CPU's rows are nearly in order, which a stable sort is quick with.
+    order = np.argsort(_sort_keys(ends, len(pixels), level), kind="stable")
+    return Edges(pixels, ends.take(order, axis=0), level[order])
 
 
 def cross_sections(backend: Backend, levels: Array, pixels: NDArray[Any], reach: int) -> Sections:

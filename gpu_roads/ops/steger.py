@@ -9,9 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_roads.backend import Array, Backend, Launch
-from gpu_roads.ops.kernel import blocks_for, blocks_over, checked, floats, ints, upload_ints
+from gpu_roads.ops.kernel import FLOAT_BYTES, WARP, blocks_for, blocks_over, checked, floats, ints, upload_ints
 
 MAX_WIDTH = 46.0  # pixels; the Gaussian then just fits the kernel's 48
+# Under this sigma, in pixels, sampled derivatives are wrong. Beyond so many sigmas their taps are next to nothing.
+_LEAST_SIGMA, _RADIUS_SIGMAS = 0.8, 3.2
+_EDGE_WIDTHS = 0.9  # how far from a line's middle its edges are sought
+_BLOCK_ROWS = 16
+# A row of the profiles that the kernel writes.
+_PROFILE = np.dtype([("offset", "f4", 2), ("normal", "f4", 2), ("width", "f4"), ("grey", "f4"), ("contrast", "f4")])
 
 
 class Scale(NamedTuple):
@@ -23,11 +29,11 @@ class Scale(NamedTuple):
     @property
     def sigma(self) -> float:
         """The least at which a bar has one peak in its middle: half the width over the root of 3."""
-        return max(self.width / (2 * math.sqrt(3)), 0.8)
+        return max(self.width / (2 * math.sqrt(3)), _LEAST_SIGMA)
 
     @property
     def radius(self) -> int:
-        return math.ceil(3.2 * self.sigma)
+        return math.ceil(_RADIUS_SIGMAS * self.sigma)
 
     @property
     def gain(self) -> float:
@@ -69,8 +75,9 @@ def line_points(
     for index, scale in enumerate(scales):
         if scale.width > MAX_WIDTH:
             raise ValueError(f"lines are at most {MAX_WIDTH} pixels wide")
+        shared = 3 * FLOAT_BYTES * WARP * (_BLOCK_ROWS + 2 * scale.radius)  # the rows under three derivatives
         backend.run(
-            Launch("steger", "line_points", blocks_over(shape, 16), 12 * 32 * (16 + 2 * scale.radius)),
+            Launch("steger", "line_points", blocks_over(shape, _BLOCK_ROWS), shared),
             grey,
             checked(valid, np.uint8, shape),
             *shape,
@@ -92,11 +99,11 @@ def line_profiles(
 ) -> Profiles:
     """Measure the line across each flat index of `pixels`, between its two edges."""
     shape = checked(grey, np.uint8).shape
-    reaches = [(math.ceil(0.9 * scale.width) + 1) * (1 if scale.bright else -1) for scale in scales]
-    out = backend.xp.empty((len(pixels), 7), np.float32)
+    reaches = [(math.ceil(_EDGE_WIDTHS * scale.width) + 1) * (1 if scale.bright else -1) for scale in scales]
+    out = backend.xp.empty((len(pixels), _PROFILE.itemsize // FLOAT_BYTES), np.float32)
     backend.run(
         Launch("steger", "line_profiles", blocks_for(len(pixels))), grey, checked(points, np.int8, (*shape, 4)), *shape,
         upload_ints(backend, pixels), len(pixels), ints(backend, reaches), len(scales), out,
     )  # fmt: skip
-    rows = backend.download(out)
-    return Profiles(rows[:, :2], rows[:, 2:4], rows[:, 4], rows[:, 5], rows[:, 6])
+    rows = backend.download(out).view(_PROFILE).ravel()
+    return Profiles._make(rows[name] for name in Profiles._fields)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_roads.backend import Array, Backend, Launch
-from gpu_roads.ops.kernel import blocks_over, checked, floats, ints
+from gpu_roads.ops.kernel import WARP, blocks_over, checked, floats, ints
 
 DESCRIPTORS = ("mean", "compactness", "eccentricity", "direction", "degree", "misfit")
 MAX_REACH = 60  # a block's prefix sums must fit 48 KiB of shared memory
@@ -65,7 +65,7 @@ def angular_texture(
     fuzzy = np.column_stack([membership.means, 1 / (np.array(membership.sigmas) * math.sqrt(2))])
     refined = backend.xp.zeros(shape, np.uint8)
     descriptors = backend.xp.zeros((len(DESCRIPTORS), *shape) if describe else 1, np.float32)
-    span = 32 + 2 * windows.reach
+    span = WARP + 2 * windows.reach
     backend.run(
         Launch("texture", "angular_texture", blocks_over(shape), 2 * span * (span + 1)),
         mask, *shape, ints(backend, runs), ints(backend, starts), floats(backend, bearings), windows.directions,

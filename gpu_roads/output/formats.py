@@ -12,11 +12,13 @@ import numpy as np
 import shapely
 
 from gpu_roads.network.roads import Roads, joined, node_columns, road_columns
+from gpu_roads.output.osm import OSM_SUFFIXES, osm_writer
+from gpu_roads.output.style import add_style
 from gpu_roads.support import timing
 from gpu_roads.support.files import staged
 from gpu_roads.support.tables import METADATA_KEY, TABLE_SUFFIXES, Layer, check_output, table_writer
 
-NETWORK_SUFFIXES = (*TABLE_SUFFIXES, ".graphml")
+NETWORK_SUFFIXES = (*TABLE_SUFFIXES, ".graphml", *OSM_SUFFIXES)
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg")
 # Appending opens the file anew, so parts are gathered up to this many roads.
 _ROADS_AT_ONCE = 100_000
@@ -32,16 +34,21 @@ def write_network(network: Roads, path: str | os.PathLike[str], *, overwrite: bo
 @contextmanager
 def network_writer(target: Path, like: Roads) -> Iterator[Callable[[Roads], None]]:
     """Yield a function that takes the parts of a network in their order. They have the CRS and record of `like`."""
+    suffix = target.suffix.lower()
+    if suffix in OSM_SUFFIXES:
+        with osm_writer(target, like.crs) as add:
+            yield timing.timed("write")(add)
+        return
     waiting: list[Roads] = []
-    if target.suffix.lower() == ".graphml":  # it lists all nodes first
+    if suffix == ".graphml":  # it lists all nodes first
         yield waiting.append
         with timing.timed("write"), staged(target) as file:
             _write_graphml(joined(waiting), file)
         return
     # A FlatGeobuf sorts all its roads for its index.
-    most_waiting = math.inf if target.suffix.lower() == ".fgb" else _ROADS_AT_ONCE
+    most_waiting = math.inf if suffix == ".fgb" else _ROADS_AT_ONCE
     road_count = node_count = waiting_count = 0
-    with table_writer(target, like.crs, like.metadata) as append:
+    with table_writer(target, like.crs, like.metadata, add_style if suffix == ".gpkg" else None) as append:
 
         def flush() -> None:
             nonlocal road_count, node_count, waiting_count

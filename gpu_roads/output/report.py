@@ -12,21 +12,31 @@ from typing import Any
 
 import numpy as np
 
-from gpu_roads.evaluation.inputs import Comparison
+from gpu_roads.evaluation.inputs import Comparison, Side
 from gpu_roads.evaluation.matching import capsule_intervals
 from gpu_roads.evaluation.scores import Evaluation
-from gpu_roads.evaluation.stretches import Stretches, cut, feature_graph
-from gpu_roads.network.lines import Floats
+from gpu_roads.evaluation.stretches import Stretches, cut, feature_graph, routing_graph
+from gpu_roads.network.lines import Floats, Indices
+from gpu_roads.network.traffic.overpasses import crossings_without_node
 from gpu_roads.output.preview import picture
+from gpu_roads.output.style import BRIDGE, LOOKS
 from gpu_roads.scene.scene import Scene
 from gpu_roads.support.files import staged
 
 _MATCHED, _FALSE, _MISSED = range(3)
 _MAX_LABEL = 300
+_NO_CLASS = "#8fa3b0"
 
 
 def _packed(values: Any, dtype: str) -> str:
     return base64.b64encode(np.asarray(values).astype(dtype).tobytes()).decode()
+
+
+def _class_numbers(side: Side) -> Indices:
+    """Each line's place in `LOOKS`, or the one after the last."""
+    numbers = {name + suffix: number for number, name in enumerate(LOOKS) for suffix in ("", "_link")}
+    highways = side.columns.get("highway", [None] * len(side.lines))
+    return np.array([numbers.get(str(highway), len(LOOKS)) for highway in highways], np.uint8)
 
 
 def _backdrop(scene: Scene, comparison: Comparison, shift: Floats, longest: int) -> dict[str, Any]:
@@ -48,7 +58,8 @@ def _map_data(comparisons: Sequence[Comparison], scenes: Sequence[Scene | None],
         for one in comparisons
     ]
     cell, across = 1.3 * max(float(np.ptp(xy, axis=0).max()) for xy in extents), math.ceil(math.sqrt(len(comparisons)))
-    xy, counts, kinds, features, labels, images = [], [], [], [], list[str](), []
+    xy, counts, kinds, features, classes, labels, images = [], [], [], [], [], list[str](), []
+    overpasses = []
     for number, (one, scene, extent) in enumerate(zip(comparisons, scenes, extents, strict=True)):
         shift = np.array([number % across, -(number // across)]) * cell - (extent.min(axis=0) + extent.max(axis=0)) / 2
         roads, reference = (feature_graph(side.lines, one.area) for side in (one.roads, one.reference))
@@ -64,6 +75,7 @@ def _map_data(comparisons: Sequence[Comparison], scenes: Sequence[Scene | None],
             xy.append(found.chains.xy + shift)
             counts.append(np.diff(found.chains.offsets))
             kinds.append(found.kind)
+            classes.append(_class_numbers(side)[found.feature])
             used, index = np.unique(found.feature, return_inverse=True)
             features.append(index + len(labels))
             labels += [
@@ -72,12 +84,16 @@ def _map_data(comparisons: Sequence[Comparison], scenes: Sequence[Scene | None],
                 ]
                 for row in used
             ]
+        overpasses.append(crossings_without_node(routing_graph(one.roads.lines, one.area)).xy + shift)
         if scene is not None:
             images.append(_backdrop(scene, one, shift, 4096 // across))
     arrays = {"xy": (xy, "<f4"), "counts": (counts, "<u4"), "kinds": (kinds, "u1"), "features": (features, "<u4")}
+    arrays |= {"classes": (classes, "u1"), "overpasses": (overpasses, "<f4")}
     return {name: _packed(np.concatenate(parts), dtype) for name, (parts, dtype) in arrays.items()} | {
         "labels": labels,
         "images": images,
+        "looks": [[name, look.colour] for name, look in LOOKS.items()] + [["no class", _NO_CLASS]],
+        "bridge": BRIDGE,
     }
 
 

@@ -13,6 +13,8 @@ FILL_SIDE_M = 24.0
 FRINGE = 3
 _BLOCK = 256
 _USUAL_FILLS = (0, 1, 255, 1023, 2047, 4095, 10000, 16383, 32767, 65535, -9999, -32768)
+# A pixel is deep inside a part if a square of this side around it is. A thin part has under this share of such.
+_SOLID_SIDE, THIN = 33, 0.02
 
 
 def fill_values(probe: Probe, dtype: np.dtype[Any]) -> tuple[float, ...]:
@@ -27,9 +29,13 @@ def fill_values(probe: Probe, dtype: np.dtype[Any]) -> tuple[float, ...]:
 def _is_ground(probe: Probe, value: float) -> bool:
     """True where all that differs from `value` is thin: imagery inside a collar is solid."""
     others = [(window != value).any(axis=0) for window in probe.windows]
-    drawn = sum(int(other.sum()) for other in others)
-    side = min(33, *others[0].shape)
-    return drawn > 0 and sum(int(all_in_square(other, side).sum()) for other in others) < 0.02 * drawn
+    return any(other.any() for other in others) and solidity(others) < THIN
+
+
+def solidity(is_part: list[NDArray[np.bool_]]) -> float:
+    """The share of a part of some windows that lies deep inside that part. For roads it is next to nothing."""
+    side = min(_SOLID_SIDE, *(length for mask in is_part for length in mask.shape))
+    return sum(int(all_in_square(mask, side).sum()) for mask in is_part) / max(sum(int(m.sum()) for m in is_part), 1)
 
 
 def all_in_square(mask: NDArray[np.bool_], side: int) -> NDArray[np.bool_]:

@@ -42,6 +42,9 @@ _PART = re.compile(
     r"(?<![a-z0-9])(?:([pm])(?=\d[a-z]{2}(?![a-z]))|(pan|mul|ms|p)(?![a-z0-9]))|(?<=\d)-\d{3}$", re.IGNORECASE
 )
 
+# A panchromatic band is this many times as fine as its partner: 2 on Landsat, and 4 on most others.
+_FINER = (1.4, 8.0)
+
 
 class Group(NamedTuple):
     """The files of one scene, and a name for it."""
@@ -117,7 +120,8 @@ def is_pair(first: str, second: str) -> bool:
         with reading(first), open_dataset(first) as one, open_dataset(second) as other:
             pan, colour = sorted((one, other), key=lambda dataset: dataset.count)
             place = place_on(colour, pan)
-            return pan.count == 1 and colour.count >= 3 and place is not None and 1.4 < place[2] / colour.width < 8
+            is_finer = place is not None and _FINER[0] < place[2] / colour.width < _FINER[1]
+            return pan.count == 1 and colour.count >= 3 and is_finer
     except InputError:
         return False
 

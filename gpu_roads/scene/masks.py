@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from gpu_roads.errors import InputError
 from gpu_roads.scene.coding import COLOUR_TOLERANCE, RoadCoding
-from gpu_roads.scene.fill import all_in_square
+from gpu_roads.scene.fill import THIN, solidity
 from gpu_roads.scene.scene import Scene
 from gpu_roads.scene.source import open_scene_file, reading
 from gpu_roads.scene.survey import Survey
@@ -24,6 +24,12 @@ _MOST_CLASSES, _ONLY_CLASSES_UP_TO = 64, 20
 # Roads cover less than this share of any mask but the tiniest.
 _MOST_ROAD = 0.35
 Found = tuple[RoadCoding, str | None]
+_MOSTLY_THIN = 0.2  # the solidity of roads with some squares and car parks
+# Probabilities in whole numbers reach their top, and sum to it, within this share, nearly everywhere.
+_ROUNDING, _NEARLY_ALL = 0.02, 0.99
+_NOISE_FLOOR = 0.1  # of a probability's top: under it the ground is level too
+# In a mask of two colours, these shares are a blend of the two, lie within the last of one, and are the ground.
+_BLENDS, _NEAR_AN_END, _GROUND, _NEAR = 0.998, 0.9, 0.2, 0.2
 
 
 def with_road_coding(scene: Scene, road: str | None, full_scale: float | None, *, band_is_named: bool) -> Scene:
@@ -65,17 +71,11 @@ def with_road_coding(scene: Scene, road: str | None, full_scale: float | None, *
     )
 
 
-def _solidity(is_part: list[NDArray[np.bool_]], side: int = 33) -> float:
-    """The share of a part of the windows that lies deep inside that part. For roads it is next to nothing."""
-    side = min(side, *(length for mask in is_part for length in mask.shape))
-    return sum(int(all_in_square(mask, side).sum()) for mask in is_part) / max(sum(int(m.sum()) for m in is_part), 1)
-
-
 def _is_in_alpha(survey: Survey, alpha: int) -> bool:
     is_opaque = [window[alpha] > 0 for window in survey.windows]
     colours = survey.samples[:alpha]
     is_blank = bool((colours == colours[:, :1]).all())
-    return 0 < np.mean(survey.samples[alpha] > 0) < 1 and (is_blank or _solidity(is_opaque) < 0.02)
+    return 0 < np.mean(survey.samples[alpha] > 0) < 1 and (is_blank or solidity(is_opaque) < THIN)
 
 
 def _is_road_itself(survey: Survey, nodata: float, road: str | None) -> bool:
@@ -86,9 +86,10 @@ def _is_road_itself(survey: Survey, nodata: float, road: str | None) -> bool:
     others = survey.samples[0][survey.samples[0] != nodata]
     if not len(others) or len(others) == survey.samples.shape[1]:
         return False
-    is_above_a_probability = len(np.unique(others)) > _MOST_CLASSES and others.max() < nodata <= 1.02 * others.max()
-    return (np.ptp(others) == 0 and _solidity(is_tagged) < 0.2) or bool(
-        is_above_a_probability and _solidity(is_tagged) < 0.02
+    is_just_above = others.max() < nodata <= (1 + _ROUNDING) * others.max()
+    is_above_a_probability = len(np.unique(others)) > _MOST_CLASSES and is_just_above
+    return (np.ptp(others) == 0 and solidity(is_tagged) < _MOSTLY_THIN) or bool(
+        is_above_a_probability and solidity(is_tagged) < THIN
     )
 
 
@@ -119,8 +120,8 @@ def _named(name: str, survey: Survey, road: str, palette: dict[int, tuple[int, .
 
 def _is_dark_on_white(survey: Survey, middle: float) -> bool:
     is_dark = [window.mean(axis=0) < middle for window in survey.windows]
-    is_few = 0 < np.mean(survey.samples.mean(axis=0) < middle) < _MOST_ROAD
-    return bool(is_few and _solidity(is_dark) < 0.2)
+    is_few = survey.samples.size > 0 and 0 < np.mean(survey.samples.mean(axis=0) < middle) < _MOST_ROAD
+    return bool(is_few and solidity(is_dark) < _MOSTLY_THIN)
 
 
 def _of_one_band(name: str, survey: Survey, full_scale: float | None) -> Found:
@@ -162,7 +163,9 @@ def _are_classes(survey: Survey, values: NDArray[Any]) -> bool:
     between = level = 0
     for (window,) in survey.windows:
         own = window[:-1, :-1]
-        is_between = np.isin(own, values[1:-1]) & ((own > 0.1 * values[-1]) | (len(values) <= _ONLY_CLASSES_UP_TO))
+        is_between = np.isin(own, values[1:-1]) & (
+            (own > _NOISE_FLOOR * values[-1]) | (len(values) <= _ONLY_CLASSES_UP_TO)
+        )
         between += int(is_between.sum())
         level += int((is_between & (own == window[1:, :-1]) & (own == window[:-1, 1:])).sum())
     return level > 0.5 * between
@@ -172,7 +175,7 @@ def _constant_sum(survey: Survey) -> float | None:
     """The sum of the bands, if they are the probabilities of classes."""
     totals = survey.samples.sum(axis=0, dtype=np.float64)
     total = float(np.median(totals)) if len(totals) else 0.0
-    return total if total > 0 and np.mean(np.abs(totals - total) <= 0.02 * total) > 0.99 else None
+    return total if total > 0 and np.mean(np.abs(totals - total) <= _ROUNDING * total) > _NEARLY_ALL else None
 
 
 def _of_several_bands(name: str, survey: Survey) -> Found:
@@ -199,9 +202,9 @@ def _of_colours(name: str, survey: Survey) -> Found:
     along = farthest / max(float(farthest @ farthest), 1e-9)
     share = along @ steps
     is_blend = np.abs(steps - farthest[:, None] * share).max(axis=0) <= 2 * COLOUR_TOLERANCE
-    is_near_an_end = np.minimum(np.abs(share), np.abs(share - 1)) < 0.2
+    is_near_an_end = np.minimum(np.abs(share), np.abs(share - 1)) < _NEAR
     shares = counts / counts.sum()
-    if shares[is_blend].sum() > 0.998 and shares[is_near_an_end].sum() > 0.9 and shares.max() > 0.2:
+    if shares[is_blend].sum() > _BLENDS and shares[is_near_an_end].sum() > _NEAR_AN_END and shares.max() > _GROUND:
         coding = RoadCoding(bands, weights=tuple(along), constant=-float(along @ ground))
         return coding, f"{survey.text_of(ground + farthest)} is taken as road, on a ground of {survey.text_of(ground)}"
     if np.sort(counts)[-_MOST_CLASSES:].sum() < 0.5 * counts.sum():

@@ -20,6 +20,9 @@ _NO_ECHO = re.compile(
 )
 # Speckle makes next pixels differ by a good part of what far ones do. In angles, heights and masks they hardly differ.
 _SMOOTH = 0.15
+# Speckle's bright tail over its dark one: under the first in decibels, and over the second in power.
+_DB_SKEW, _POWER_SKEW = 1.25, 1.9
+_DB_HIGHS, _POWER_HIGH_OVER_MEDIAN = (5, 100), 2.5
 
 
 def _metadata(dataset: DatasetReader, bands: Sequence[int]) -> str:
@@ -75,9 +78,9 @@ def find_scale(dataset: DatasetReader, probe: Probe, bands: Sequence[int]) -> tu
         low, middle, high = np.percentile(values, (2, 50, 98))
         floating = values.dtype.kind == "f"
         # Speckle is skewed to the right unless a logarithm was taken.
-        if low < 0 or (floating and 5 < high < 100 and high - middle < 1.25 * (middle - low)):
+        if low < 0 or (floating and _DB_HIGHS[0] < high < _DB_HIGHS[1] and high - middle < _DB_SKEW * (middle - low)):
             scale = "db"
-        elif floating and high > 2.5 * middle and high - middle > 1.9 * (middle - low):
+        elif floating and high > _POWER_HIGH_OVER_MEDIAN * middle and high - middle > _POWER_SKEW * (middle - low):
             scale = "power"
     return scale, f"the radar samples look like {scale} (radar_scale overrides that)"
 

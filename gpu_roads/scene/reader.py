@@ -6,9 +6,10 @@ value however the scene is tiled, and the halo of a tile is decoded once, not pe
 
 import threading
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from gpu_roads.scene.source import open_scene_file, reading
 
 CHUNK = 512
 _CACHE_BYTES = 160 << 20
+_SHARE_AHEAD = 0.8
 _OPEN_SCENES = 2
 # GDAL keeps an open file's blocks; closing the file frees them without touching global settings.
 _HANDLE_BYTES, _STRIP_HANDLE_BYTES = 24 << 20, 320 << 20
@@ -85,7 +87,12 @@ def _chunk(grid: Grid, box: Box) -> _Chunk:
         if chunk.patch is None:
             with _dataset_for(grid, box) as dataset:
                 patch, chunk.filled = decode(dataset, grid, box)
-            chunk.patch, chunk.size = patch, patch.pixels.nbytes + 2 * patch.valid.nbytes
+            chunk.size = patch.pixels.nbytes + (0 if chunk.filled is None else chunk.filled.nbytes)
+            if patch.valid.all():
+                patch = replace(patch, valid=np.broadcast_to(np.uint8(1), box.shape))
+            else:
+                chunk.size += patch.valid.nbytes
+            chunk.patch = patch
             with _lock:
                 total = sum(other.size for other in _chunks.values())
                 while total > _CACHE_BYTES:
@@ -93,29 +100,49 @@ def _chunk(grid: Grid, box: Box) -> _Chunk:
     return chunk
 
 
+def _cells_under(grid: Grid, box: Box) -> list[Box]:
+    wanted = box.clipped(whole := grid.box)
+    return [
+        Box(left, top, left + CHUNK, top + CHUNK).clipped(whole)
+        for top in range(wanted.top // CHUNK * CHUNK, wanted.bottom if min(wanted.shape) else 0, CHUNK)
+        for left in range(wanted.left // CHUNK * CHUNK, wanted.right, CHUNK)
+    ]
+
+
 def read(grid: Grid, box: Box) -> Patch:
     """Read `box`, which may reach beyond the scene; pixels out there are zero and invalid."""
     side = fill_side(grid.resolution)
     outer = box.grown(side + FRINGE - 1 if grid.scene.fills else 0)
     pixels = np.zeros((len(grid.roles), *box.shape), sample_type(grid.scene))
-    valid, filled = np.zeros(outer.shape, np.uint8), np.zeros(outer.shape, bool)
-    whole = grid.box
-    wanted = outer.clipped(whole)
-    for top in range(wanted.top // CHUNK * CHUNK, wanted.bottom if min(wanted.shape) else 0, CHUNK):
-        for left in range(wanted.left // CHUNK * CHUNK, wanted.right, CHUNK):
-            cell = Box(left, top, left + CHUNK, top + CHUNK).clipped(whole)
-            chunk = _chunk(grid, cell)
-            assert chunk.patch is not None
-            part = cell.clipped(outer)
-            valid[part.inside(outer)] = chunk.patch.valid[part.inside(cell)]
-            if chunk.filled is not None:
-                filled[part.inside(outer)] = chunk.filled[part.inside(cell)]
-            if min((part := cell.clipped(box)).shape):
-                pixels[:, *part.inside(box)] = chunk.patch.pixels[:, *part.inside(cell)]
+    valid, filled = np.zeros(outer.shape, np.uint8), None
+    for cell in _cells_under(grid, outer):
+        chunk = _chunk(grid, cell)
+        assert chunk.patch is not None
+        part = cell.clipped(outer)
+        valid[part.inside(outer)] = chunk.patch.valid[part.inside(cell)]
+        if chunk.filled is not None:
+            filled = np.zeros(outer.shape, bool) if filled is None else filled
+            filled[part.inside(outer)] = chunk.filled[part.inside(cell)]
+        if min((part := cell.clipped(box)).shape):
+            pixels[:, *part.inside(box)] = chunk.patch.pixels[:, *part.inside(cell)]
     inner = np.ascontiguousarray(valid[box.inside(outer)])
-    if grid.scene.fills:
+    if filled is not None:
         remove_collar(inner, filled, valid, side)
     return Patch(pixels, inner, box)
+
+
+@contextmanager
+def decoding_ahead(grid: Grid, boxes: Sequence[Box], threads: int) -> Iterator[None]:
+    """While the caller works on one core, decode the chunks under the first of `boxes`, as far as the cache holds."""
+    room = _CACHE_BYTES * _SHARE_AHEAD // (CHUNK * CHUNK * len(grid.roles) * sample_type(grid.scene).itemsize)
+    cells = dict.fromkeys(cell for box in boxes[: int(room)] for cell in _cells_under(grid, box))
+    pool = ThreadPoolExecutor(max(threads, 1))
+    try:
+        for cell in list(cells)[: int(room)] if threads else ():
+            pool.submit(_chunk, grid, cell)  # an error comes again when the tile is read
+        yield
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def release(scene: Scene) -> None:

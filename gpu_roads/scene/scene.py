@@ -30,6 +30,8 @@ FINEST_PIXEL_M = 0.005
 # Only finer files are ever averaged, and so read from their overviews.
 _AVERAGED_BELOW_M = 2.0
 _LARGEST_RESIDUAL = 2.0  # pixels
+# Pixels that are sheared, or longer than wide, by less than these shares are taken as they are.
+_SLIGHT_SHEAR, _NEARLY_SQUARE = 0.05, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,9 +123,9 @@ def _frame(steps: Points, shape: tuple[int, int], *, mirrored: bool) -> tuple[Po
     """The frame's map to pixels and its extent, from the ground steps of a column and a row."""
     across, down = np.hypot(*steps)
     shear = float(steps[:, 0] @ steps[:, 1] / across)
-    if abs(shear) < 0.05 * down:
+    if abs(shear) < _SLIGHT_SHEAR * down:
         shear = 0.0
-        if abs(across / down - 1) < 0.01:  # square enough to spare the resampling
+        if abs(across / down - 1) < _NEARLY_SQUARE:
             across = down = math.sqrt(across * down)
     linear = np.array([[across, shear], [0.0, math.sqrt(down**2 - shear**2) * (-1 if mirrored else 1)]])
     corners = np.array([(0, 0), (shape[1], 0), (0, shape[0]), shape[::-1]]) @ linear.T

@@ -14,11 +14,13 @@ from gpu_roads.scene.source import mosaic_coverage
 Scaling = tuple[tuple[float, float], ...] | None  # each band's scale and offset
 _SIDE, _WINDOWS = 512, 16
 _MOST_LISTED = 12
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+_BAND_BITS = 17  # more than any band of whole numbers has, so that each pixel gets a key of its own
 
 
 def spread_order(count: int, phase: float = 0.0) -> NDArray[np.intp]:
     """An order of `count` places in which any first few are spread evenly, by the golden ratio."""
-    return np.argsort((np.arange(count) * 0.6180339887498949 + phase) % 1, kind="stable")
+    return np.argsort((np.arange(count) * _GOLDEN_RATIO + phase) % 1, kind="stable")
 
 
 def scaled(samples: NDArray[Any], bands: list[int], scaling: Scaling) -> NDArray[Any]:
@@ -86,7 +88,7 @@ class Survey:
         if len(samples) == 1 and samples.dtype == np.uint8:
             counts = np.bincount(samples[0], minlength=1)
             return np.flatnonzero(counts)[None], counts[counts > 0]
-        keys = np.ldexp(1.0, 17 * np.arange(len(samples))[::-1]) @ samples
+        keys = np.ldexp(1.0, _BAND_BITS * np.arange(len(samples))[::-1]) @ samples
         _, first, counts = np.unique(keys, return_index=True, return_counts=True)
         return samples[:, first], counts
 

@@ -20,6 +20,8 @@ from gpu_roads.support.vectors import PARQUET_SUFFIXES, without_sidecars
 _DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON", ".json": "GeoJSON", ".fgb": "FlatGeobuf", ".shp": "ESRI Shapefile"}
 TABLE_SUFFIXES = (*_DRIVERS, *PARQUET_SUFFIXES)
 METADATA_KEY = "gpu_roads"
+# A Shapefile's column has ten letters at most.
+_SHAPEFILE_NAMES = {"travel_time_s": "travel_s"}
 
 
 class Layer(NamedTuple):
@@ -54,13 +56,20 @@ def write_layers(target: Path, layers: list[Layer], crs: str | None, metadata: d
 
 
 @contextmanager
-def table_writer(target: Path, crs: str | None, metadata: dict[str, Any]) -> Iterator[Callable[[list[Layer]], None]]:
-    """Yield a function that appends rows to the layers, as `write_layers` has them. The file appears at the end."""
+def table_writer(
+    target: Path, crs: str | None, metadata: dict[str, Any], finish: Callable[[Path], None] | None = None
+) -> Iterator[Callable[[list[Layer]], None]]:
+    """Yield a function that appends rows to the layers, as `write_layers` has them.
+
+    The file appears at the end, after `finish` has had it.
+    """
     suffix = target.suffix.lower()
     with staged(target) as file:
         writer = _Parquet(file, crs, metadata) if suffix in PARQUET_SUFFIXES else _Ogr(file, crs, metadata)
         yield writer.append
         writer.close()
+        if finish is not None:
+            finish(file)
     # These sidecars would be those of the file that this one replaced.
     target.with_name(target.name + ".aux.xml").unlink(missing_ok=True)
     if suffix == ".shp":
@@ -85,6 +94,7 @@ class _Ogr:
         self.file, self.crs, self.driver = file, crs, _DRIVERS[file.suffix.lower()]
         # That driver writes its suffixes in lower case.
         self.written = file.with_suffix(".shp") if self.driver == "ESRI Shapefile" else file
+        self.short_names = _SHAPEFILE_NAMES if self.driver == "ESRI Shapefile" else {}
         self.counts: dict[str, int] = {}
         self.first_longitude: float | None = None
         self.options: dict[str, Any] = {}
@@ -117,7 +127,7 @@ class _Ogr:
                     str(self.written),
                     shapely.to_wkb(geometries),
                     [np.ma.getdata(column) for column in columns],
-                    list(layer.columns),
+                    [self.short_names.get(name, name) for name in layer.columns],
                     field_mask=[np.ma.getmaskarray(column) if np.ma.is_masked(column) else None for column in columns],
                     layer=self.written.stem if self.driver == "ESRI Shapefile" else layer.name,
                     driver=self.driver,

@@ -26,6 +26,7 @@ POINTS, LINES, POLYGONS = 0, 1, 2
 _NAMES = {POINTS: "points", LINES: "lines", POLYGONS: "polygons"}
 _LAYER_WORDS = {POINTS: "Point", LINES: "Line", POLYGONS: "Polygon"}
 _NOT_ROADS = ("footway", "path", "steps", "cycleway", "bridleway", "corridor", "proposed", "construction", "platform")
+_MAX_JSON_BYTES = 1 << 31
 
 _options_lock = threading.RLock()
 logger = logging.getLogger(__name__)
@@ -139,10 +140,11 @@ def _read_ogr(
 
     source: str | bytes = file
     suffix = Path(file).suffix.lower()
-    if suffix in (".geojson", ".json") and os.path.isfile(file):
+    is_json_file = suffix in (".geojson", ".json") and os.path.isfile(file)
+    if is_json_file:
         with open(file, "rb") as stream:
             if encoding_of(stream.read(4)) != "utf-8-sig":
-                source = read_text(file, max_bytes=1 << 31).encode()
+                source = read_text(file, max_bytes=_MAX_JSON_BYTES).encode()
     try:
         with warnings.catch_warnings(), without_sidecars():
             warnings.simplefilter("ignore")  # GDAL's remarks on measures, ids and styles
@@ -154,6 +156,8 @@ def _read_ogr(
     except UnicodeError:
         raise InputError(f"{file}: its text is in another encoding than it claims; save the file as UTF-8") from None
     except (DataSourceError, DataLayerError, FeatureError, FieldError, GeometryError) as error:
+        if is_json_file:  # a code page's second bytes can look like JSON's own backslash
+            read_text(file, max_bytes=_MAX_JSON_BYTES)
         cause = str(error).split(";")[0].rstrip(".")
         raise InputError(
             f"{file}: cannot be read as vectors ({cause}); give a GeoPackage, GeoJSON or the like"

@@ -8,6 +8,7 @@ bool use_avx2 = false;
 
 void bind_channels(nb::module_&);
 void bind_footprint(nb::module_&);
+void bind_graphs(nb::module_&);
 void bind_kmeans(nb::module_&);
 void bind_network(nb::module_&);
 void bind_radar(nb::module_&);
@@ -26,7 +27,7 @@ NB_MODULE(_native, module) {
                !(wanted && std::strcmp(wanted, "portable") == 0);
 #endif
     module.attr("simd") = use_avx2 ? "avx2" : "portable";
-    for (auto add : {bind_channels, bind_footprint, bind_kmeans, bind_network, bind_radar, bind_radon, bind_skeleton,
-                     bind_steger, bind_texture})
+    for (auto add : {bind_channels, bind_footprint, bind_graphs, bind_kmeans, bind_network, bind_radar, bind_radon,
+                     bind_skeleton, bind_steger, bind_texture})
         add(module);
 }

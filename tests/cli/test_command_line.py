@@ -20,6 +20,7 @@ from tests import drawing
 from tests.drawing import GRID, lines, on_map
 
 COLUMNS = ["id", "from_node", "to_node", "length_m", "width_m", "confidence", "method"]
+COLUMNS += ["highway", "speed_kph", "travel_time_s", "layer"]
 
 
 @pytest.fixture
@@ -42,7 +43,8 @@ def test_each_format_reads_back(command, tmp_path, suffix, is_empty):
     assert roads.crs.to_epsg() == (4326 if suffix == "geojson" else 32633)
     assert len(roads) == (0 if is_empty else 24)
     if not is_empty:
-        assert list(roads.columns) == [*COLUMNS, "geometry"]
+        short = {"travel_time_s": "travel_s"} if suffix.lower() == "shp" else {}
+        assert list(roads.columns) == [*(short.get(name, name) for name in COLUMNS), "geometry"]
         assert drawing.shared(roads.to_crs(32633).geometry.to_numpy(), on_map(lines(*GRID)), 0.6) == 1
         assert gpu_roads.evaluate(path, gpu_roads.vectorize(mask)).apls == pytest.approx(1, abs=1e-4)
     assert any(b"format_version" in file.read_bytes() for file in tmp_path.glob("roads.*"))
@@ -79,7 +81,7 @@ def test_one_can_route_on_graphml_and_networkx(mask, tmp_path):
 def test_the_preview_shows_the_roads_where_they_are(command, scene, tmp_path):
     command("extract", scene, "--method", "ridge", "--preview", "roads.png")
     picture = np.asarray(Image.open(tmp_path / "roads.png")).astype(int)
-    is_yellow = picture[..., 0] - picture[..., 2] > 150
+    is_yellow = picture[..., 0] - picture[..., 2] > 80
     assert is_yellow[138:143, 200:380].any(axis=0).all()
     assert not is_yellow[200:350, 200:380].any()
 

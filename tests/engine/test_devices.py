@@ -189,7 +189,7 @@ def test_a_gpus_threads_decode_ahead_of_its_three_streams(emulated_gpu, command,
             all_decode.wait()
         return read(grid, box)
 
-    monkeypatch.setattr(tasks, "reader", SimpleNamespace(read=read_together))
+    monkeypatch.setattr(tasks, "reader", SimpleNamespace(**vars(tasks.reader) | {"read": read_together}))
     mask = drawing.mask([[(0, 100), (190, 130)]], 8, (190, 190))
     assert len(gpu_roads.vectorize(mask, gsd=1, device="cuda", tile_size=64, set={"max_width_m": 12})) == 1
     assert len({stream for _, _, stream in emulated_gpu.uploads}) <= 3

@@ -93,7 +93,7 @@ def test_what_is_no_mask_is_refused(command, tmp_path):
     assert command("vectorize", drawing.save(tmp_path / "photo.tif", drawing.photo(GRID))).refused(
         "photo.tif", "colour image"
     )
-    assert command("vectorize", drawing.save(tmp_path / "logits.tif", mask * np.float32(9) - 4)).refused(
+    assert command("vectorize", drawing.save(tmp_path / "logits.tif", mask * np.float32(9) - 4.2)).refused(
         "logits.tif", "sigmoid"
     )
     assert (

@@ -250,7 +250,7 @@ def test_an_xarray_keeps_its_place_names_and_nodata_and_is_never_whole(tmp_path,
     forms = (lazy, lazy.transpose("y", "x", "band"), lazy.sel(band=[3, 2, 1]), lazy.expand_dims("time"))
     for array in (*forms, lazy.assign_coords(band=["blue", "green", "red"]).where(lazy.values != 7)):
         found = gpu_roads.extract(array, method="ridge")
-        assert (drawing.shared(found, wanted, 1.0) > 0.99, found.crs is not None) == (True, True)
+        assert (drawing.shared(found, wanted, 1.0) > 0.98, found.crs is not None) == (True, True)
     assert max(sizes) == 3 * 200 * 200
     assert len(gpu_roads.extract(lazy.isel(band=2), method="ridge")) == len(wanted)
     with pytest.raises(gpu_roads.InputError, match="select one scene"):

@@ -106,7 +106,8 @@ def test_masks_alpha_and_a_stated_nodata_are_honoured(tmp_path):
         (np.ma.masked_array(image, np.broadcast_to(hidden, image.shape)), {"transform": NORTH_UP, "crs": drawing.UTM}),
     ]
     for scene, options in scenes:
-        assert gpu_roads.extract(scene, method="ridge", **options).xy[:, 0].max() == pytest.approx(500_245, abs=6)
+        # The valid ground is outlined to one working pixel of 2 m.
+        assert 500_240 <= gpu_roads.extract(scene, method="ridge", **options).xy[:, 0].max().round() <= 500_252
 
 
 def test_a_palette_is_expanded(tmp_path):

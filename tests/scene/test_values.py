@@ -196,5 +196,8 @@ def test_odd_text_files_read_or_say_why_not(command, tmp_path):
     assert command("evaluate", "roads.gpkg", "metres.geojson", "--crs", UTM, "--json").json["completeness"] == 1
     (tmp_path / "old.geojson").write_bytes((feature % "[[15,47.853],[15.005,47.853]]").encode("cp1252"))
     assert command("changes", "roads.gpkg", "old.geojson").refused("old.geojson", "encoding", "UTF-8")
+    # In Shift JIS, this letter's second byte is a backslash.
+    (tmp_path / "old.geojson").write_bytes('{"type":"FeatureCollection","name":"表","features":[]}'.encode("cp932"))
+    assert command("changes", "roads.gpkg", "old.geojson").refused("old.geojson", "UTF-8")
     (tmp_path / "list.txt").write_bytes("caf\xe9.tif".encode("cp1252"))
     assert command("batch", "list.txt", "-o", "out").refused("list.txt", "UTF-8")

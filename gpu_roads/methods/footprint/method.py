@@ -16,7 +16,7 @@ from gpu_roads.errors import InputError
 from gpu_roads.methods.base import Method, Tile
 from gpu_roads.methods.channels import MIDDLE, ChannelName, channel_roles, check_channel, make_channel
 from gpu_roads.methods.footprint import pruning
-from gpu_roads.methods.footprint.road_tree import KINDS, VERTEX, Grower, roots_at, tree_edges
+from gpu_roads.methods.footprint.road_tree import KINDS, STEP, TURN_DEG, VERTEX, Grower, roots_at, tree_edges
 from gpu_roads.methods.lines.steger import rank_channels
 from gpu_roads.network import forming, twins
 from gpu_roads.network.geometry import leaders
@@ -29,6 +29,15 @@ from gpu_roads.scene.grid import Box, Grid
 from gpu_roads.scene.overlay import in_frame
 from gpu_roads.scene.sample import Sample
 from gpu_roads.support.vectors import LINES, POINTS, read_features
+
+# In spoke lengths: a seed's box is longer than the first, and two seeds lie at least the second apart.
+_SEED_SPOKES, _SEEDS_APART_SPOKES = 1.2, 1.5
+_THINNEST_SEED_PIXELS = 1.5
+# Channels are ranked by the lines of a usual road's width.
+_USUAL_WIDTH_M = 10.0
+# The trees of so many pixels give the mixture some thousand vertices.
+_MIXTURE_PIXELS = 1_500_000
+_TWIN_BRANCH_DEG = 35.0
 
 logger = logging.getLogger(__name__)
 
@@ -86,7 +95,7 @@ class Footprint(Method[FootprintParams]):
             params.shallow_valley,
         )
         self.max_width = max(params.max_width_m / self.grid.resolution, 3)
-        self.halo = math.ceil((0.7 * params.steps + 2) * length)
+        self.halo = math.ceil((STEP * params.steps + 2) * length)
         if self.options.seeds is None and not params.automatic_seeds:
             raise InputError("footprint.automatic_seeds: is false, which leaves no seed; give some with --seeds")
         self.user_seeds = self._usable_seeds(self.options.seeds) if self.options.seeds is not None else np.zeros((0, 2))
@@ -115,13 +124,15 @@ class Footprint(Method[FootprintParams]):
 
     def fit(self, sample: Sample, backend: Backend) -> None:
         if self.params.channel == "auto":
-            self.channel = rank_channels(sample, backend, self.grid, [max(10 / self.grid.resolution, 2)])[0][1]
+            self.channel = rank_channels(sample, backend, self.grid, [max(_USUAL_WIDTH_M / self.grid.resolution, 2)])[
+                0
+            ][1]
         else:
             self.channel = make_channel(self.params.channel, sample, self.grid)
         self.seeded = self._grow_from_user_seeds(backend)
         trees = [self.seeded]
         if self.params.automatic_seeds:
-            trees += [self._grow(Tile.of(backend, patch)).vertices for patch in sample.excerpt(1_500_000)]
+            trees += [self._grow(Tile.of(backend, patch)).vertices for patch in sample.excerpt(_MIXTURE_PIXELS)]
         vertices = np.concatenate(trees)
         self.mixture = pruning.fit_mixture(vertices["ratio"], vertices["ratio"][vertices["parent"] < 0])
 
@@ -138,7 +149,7 @@ class Footprint(Method[FootprintParams]):
         return vertices
 
     def _stands_out(self, tile: Tile, grey: Array, pixels: NDArray[Any], levels: float) -> Flags:
-        """In a channel that knows how roads look; grey and single bands do not."""
+        """Which pixels differ from typical ground as a road does. In grey and in single bands, all may be road."""
         if self.channel.name in ("grey", *self.grid.roles):
             return np.ones(len(pixels), bool)
         above = values_at(tile.backend, grey, pixels).astype(int) - MIDDLE
@@ -154,15 +165,12 @@ class Footprint(Method[FootprintParams]):
         largest = 2 * wheel.length * min(self.max_width, 2 * wheel.length / params.elongation)
         found = spoke_wheels(tile.backend, grey, tile.valid, hubs, wheel, toes=False, box_below=largest)[0]
         box = np.maximum(found["box_long"] * found["box_short"], 1e-6)
-        good = (found["area"] > params.rectangularity * box) & (
-            found["box_long"] > params.elongation * found["box_short"]
-        )
-        good &= (
-            (found["box_long"] > 1.2 * wheel.length) & (found["box_short"] <= self.max_width) & (found["chord"] >= 1.5)
-        )
+        good = found["area"] > params.rectangularity * box
+        good &= found["box_long"] > np.maximum(params.elongation * found["box_short"], _SEED_SPOKES * wheel.length)
+        good &= (found["box_short"] <= self.max_width) & (found["chord"] >= _THINNEST_SEED_PIXELS)
         order = np.flatnonzero(good)[np.argsort(-(found["area"] / box * found["box_long"])[good], kind="stable")]
         xy = hubs[order] + tile.origin + 0.5 + found["to_middle"][order]
-        return xy[leaders(xy, 1.5 * wheel.length) == np.arange(len(xy))]
+        return xy[leaders(xy, _SEEDS_APART_SPOKES * wheel.length) == np.arange(len(xy))]
 
     def _grow(self, tile: Tile) -> Grower:
         grey = self.channel.image(tile)
@@ -205,10 +213,10 @@ class Footprint(Method[FootprintParams]):
 
     def connect(self, graph: Graph) -> Graph:
         if self.network.twin_m:  # where branches meet, up to three run along one road
-            graph = twins.remove_twins(graph, self.network.twin_m, 35.0)
+            graph = twins.remove_twins(graph, self.network.twin_m, _TWIN_BRANCH_DEG)
         graph = forming.connect(graph, self.network)
         # An L footprint is a corner of the network only where the road really turns.
         chains, is_corner = graph.chains, np.zeros(len(graph.xy), np.uint8)
         inner, turn = chains.turns()
-        is_corner[chains.vertices[inner]] = graph.marks["corner"][chains.vertices[inner]] * (turn > 45)
+        is_corner[chains.vertices[inner]] = graph.marks["corner"][chains.vertices[inner]] * (turn > TURN_DEG)
         return graph.with_marks(corner=is_corner)

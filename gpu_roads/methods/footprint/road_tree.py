@@ -20,11 +20,15 @@ KINDS = ("end", "normal", "L", "T", "X", "other")
 TIP = np.dtype([("xy", "f8", 2), ("parent", "i8")])
 # `joins` is the vertex whose ground ended the branch, or -1. `ratio` is the area over the perimeter.
 VERTEX = np.dtype([*TIP.descr, ("joins", "i8"), ("ratio", "f4"), ("width", "f4"), ("kind", "u1")])
-_STEP = 0.7  # of a toe's length: inside the toe, yet two steps leave a footprint
+STEP = 0.7  # of a toe's length: inside the toe, yet two steps leave a footprint
+# Two toes make a corner if the road turns by more, and a toe within this angle of the parent leads back.
+TURN_DEG = 45.0
+# In spoke lengths: tips nearer than the first are one, and a toe shorter than the second leads nowhere.
+_SAME_TIP_SPOKES, _SHORTEST_TOE_SPOKES = 0.25, 0.4
 
 
 def toe_vectors(measures: NDArray[Any], wheel: Wheel) -> tuple[Floats, Flags]:
-    """(n, 6, 2) from the hub to each toe's tip, and which toes exist."""
+    """The vectors (n, 6, 2) from the hub to each toe's tip, and which toes exist."""
     angle = measures["toe_spoke"].astype(np.float64) * 2 * math.pi / wheel.spokes
     vectors = np.stack([np.cos(angle), np.sin(angle)], axis=-1) * measures["toe_length"][..., None]
     return vectors, np.arange(MAX_TOES) < measures["toes"][:, None]
@@ -33,7 +37,7 @@ def toe_vectors(measures: NDArray[Any], wheel: Wheel) -> tuple[Floats, Flags]:
 def classify(measures: NDArray[Any], wheel: Wheel) -> NDArray[np.uint8]:
     """The place in `KINDS` of each footprint, by its toes."""
     vectors, toes = toe_vectors(measures, wheel)[0], measures["toes"]
-    turns = degrees_between(-vectors[:, 0], vectors[:, 1]) > 45
+    turns = degrees_between(-vectors[:, 0], vectors[:, 1]) > TURN_DEG
     return np.select([toes < 2, (toes == 2) & ~turns], [0, 1], np.minimum(toes, 5)).astype(np.uint8)
 
 
@@ -96,7 +100,7 @@ class Grower:
         owner = values_at(backend, self.owners, self.tile.flat(xy)).astype(np.int64)
         new["joins"] = np.where((owner == UNCOVERED) | (owner == tips["parent"]), -1, owner)
         free = np.flatnonzero(new["joins"] < 0)
-        leader = free[leaders(xy[free], 0.25 * wheel.length)]
+        leader = free[leaders(xy[free], _SAME_TIP_SPOKES * wheel.length)]
         new["joins"][free] = np.where(leader == free, -1, numbers[leader])
         alive = (new["joins"] < 0) & (measures["chord"] <= self.max_width)
         cover_ground(backend, self.owners, hubs, np.where(alive, numbers, -1), radii, wheel)
@@ -104,11 +108,15 @@ class Grower:
         vectors, exists = toe_vectors(measures, wheel)
         self.vertices = np.concatenate([self.vertices, new])
         back = self.vertices["xy"][tips["parent"]] - xy
-        onward = exists & alive[:, None] & (norm(vectors) >= np.maximum(0.4 * wheel.length, measures["chord"])[:, None])
-        onward &= (tips["parent"] < 0)[:, None] | (degrees_between(vectors, back[:, None]) > 45)
+        onward = (
+            exists
+            & alive[:, None]
+            & (norm(vectors) >= np.maximum(_SHORTEST_TOE_SPOKES * wheel.length, measures["chord"])[:, None])
+        )
+        onward &= (tips["parent"] < 0)[:, None] | (degrees_between(vectors, back[:, None]) > TURN_DEG)
         row, toe = np.nonzero(onward)
         grown = np.zeros(len(row), TIP)
-        grown["xy"], grown["parent"] = xy[row] + _STEP * vectors[row, toe], numbers[row]
+        grown["xy"], grown["parent"] = xy[row] + STEP * vectors[row, toe], numbers[row]
         return grown
 
     def outlines(self, xy: Floats) -> Floats:

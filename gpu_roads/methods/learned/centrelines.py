@@ -11,16 +11,24 @@ from pydantic import Field, model_validator
 from gpu_roads.backend import Array
 from gpu_roads.config import Params
 from gpu_roads.methods.base import Method, Tile
+from gpu_roads.methods.learned.grain import grain_at
 from gpu_roads.network import cleaning, forming, smoothing
 from gpu_roads.network.geometry import norm
-from gpu_roads.network.graph import Graph
-from gpu_roads.network.lines import Floats, Indices, Lines
+from gpu_roads.network.graph import GRAIN, Graph
+from gpu_roads.network.lines import Floats, Indices, Lines, Marks
 from gpu_roads.ops import skeleton
 
 # Thinning is right to about this many pixels; a larger shift to the road's middle belongs to a junction or a corner.
 _THINNING_ERROR = 1.2
 # No stretch is taken as more than this many times as wide as its road, for a section in a junction measures that.
 _WIDEST_STRETCH = 1.1
+# The scene's border is repeated outward by half a usual road's width. A road that the border cuts lengthwise then has
+# its middle about where it truly is, and is left out if that is beyond the border.
+_BEYOND_M = 3.5
+# A line is traced with a vertex about every so many metres, and at most every so many pixels.
+_VERTEX_M, _MOST_SPACING = 4.0, 32
+# In pixels: the least and the most that is thinned, and the furthest that the low threshold reaches.
+_THINNED_PIXELS, _MOST_REACH = (8, 640), 256
 
 
 class CentrelineParams(Params):
@@ -49,6 +57,14 @@ def window_of(tile: Tile) -> tuple[int, int, int, int]:
     return cols.start, rows.start, cols.stop, rows.stop
 
 
+def _repeat_outward(image: Array, rows: slice, cols: slice, pixels: int) -> None:
+    """Repeat the outermost pixels of `image[rows, cols]` so many times around it."""
+    image[max(rows.start - pixels, 0) : rows.start] = image[rows.start]
+    image[rows.stop : rows.stop + pixels] = image[rows.stop - 1]
+    image[:, max(cols.start - pixels, 0) : cols.start] = image[:, cols.start, None]
+    image[:, cols.stop : cols.stop + pixels] = image[:, cols.stop - 1, None]
+
+
 class CentrelineMethod(Method[P]):
     network_defaults: ClassVar[dict[str, Any]] = {
         "gap_m": 0.0,
@@ -60,13 +76,16 @@ class CentrelineMethod(Method[P]):
         "spur_m": 6.0,
         "stub_m": 12.0,
     }
+    sees_ground = False  # whether the tile's pixels are an image, and no mask
 
     def prepare_tracing(self) -> int:
         """Return the halo that tracing needs."""
-        self.reach = round(min(self.params.bridge_m / self.grid.resolution, 256))
+        self.reach = round(min(self.params.bridge_m / self.grid.resolution, _MOST_REACH))
         # Where two roads cross, the area to thin is up to twice as wide as they are.
-        self.max_width = math.ceil(np.clip(2 * self.params.max_width_m / self.grid.resolution, 8, 640))
-        self.spacing = 2 ** int(np.clip(round(math.log2(4 / self.grid.resolution)), 1, 5))
+        self.max_width = math.ceil(np.clip(2 * self.params.max_width_m / self.grid.resolution, *_THINNED_PIXELS))
+        self.spacing = int(np.clip(2 ** round(math.log2(_VERTEX_M / self.grid.resolution)), 2, _MOST_SPACING))
+        self.beyond = min(math.ceil(_BEYOND_M / self.grid.resolution), _MOST_SPACING)
+        self.margin = max(self.margin, self.beyond)
         return self.reach + self.max_width + 2 * self.spacing
 
     @property
@@ -84,6 +103,7 @@ class CentrelineMethod(Method[P]):
         `width_at` gives the roads' widths in pixels at flat indices. Without it they are measured in `levels`.
         """
         backend, resolution, high = tile.backend, self.grid.resolution, self.sure_level
+        _repeat_outward(levels, *self.grid.box.clipped(tile.box).inside(tile.box), self.beyond)
         cells = skeleton.hysteresis(backend, levels, min(_level(self.params.low_threshold), high), high, self.reach)
         thinned = skeleton.thin(backend, cells, self.max_width)
         if self.close_gaps(tile, levels, cells, thinned):
@@ -94,8 +114,16 @@ class CentrelineMethod(Method[P]):
             tile.show(name, image)
         width = sections.width if width_at is None else width_at(edges.pixels)
         shift = np.where(norm(sections.to_middle)[:, None] <= _THINNING_ERROR, sections.to_middle, 0)
-        marks = {"shift": (shift.astype(np.float64) * resolution).astype(np.float32)[edges.ends.ravel()]}
-        segments = (tile.places(edges.pixels) + 0.5)[edges.ends] * resolution
+        marks: Marks = {"shift": (shift.astype(np.float64) * resolution).astype(np.float32)[edges.ends.ravel()]}
+        places = tile.places(edges.pixels) + 0.5
+        if self.sees_ground and self.network.overpasses:
+            # A vertex on the core's border may have further edges in the next tile.
+            degree = np.bincount(edges.ends.ravel(), minlength=len(places))
+            may_branch = (degree > 2) | ~tile.core.grown(-self.spacing).holds(places)
+            grain = np.zeros(len(places), np.complex64)
+            grain[may_branch] = grain_at(tile, places[may_branch], resolution)
+            marks[GRAIN] = grain[edges.ends.ravel()]
+        segments = places[edges.ends] * resolution
         return Lines.of_segments(segments, width[edges.ends].mean(axis=1) * resolution, edges.level / 255, marks)
 
     def connect(self, graph: Graph) -> Graph:

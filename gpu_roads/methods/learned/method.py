@@ -52,6 +52,7 @@ class Learned(CentrelineMethod[LearnedParams]):
     }
     reads = ("model",)
     margin = 16
+    sees_ground = True
 
     def prepare(self) -> None:
         if self.scene.sensor == "sar" and self.options.model is None:

@@ -22,6 +22,9 @@ from gpu_roads.support.vectors import POLYGONS, is_vector_file, read_features
 REGIONS = ("open", "urban", "forest")
 _RASTER_CODES = {1: "urban", 2: "open", 3: "forest"}
 CELL = 48
+# As shares of the scene's typical brightness, chosen on the training scenes: the deviation of a town, and the tone
+# above which radar shows trees, and under which a photograph does. Crowns vary by the last share of their own mean.
+_URBAN_DEVIATION, _RADAR_TREES, _OPTICAL_TREES, _CROWN_VARIATION = 0.55, 1.1, 1.05, 0.15
 
 
 class Context(Protocol):
@@ -30,7 +33,7 @@ class Context(Protocol):
 
 
 class EstimatedContext:
-    """By how much a cell's brightness varies: buildings and their shadows most, crowns less, fields least."""
+    """Regions by how much a cell's brightness varies: most among buildings, less among crowns, least in fields."""
 
     def __init__(self, grid: Grid, sample: Sample) -> None:
         self.resolution = grid.resolution
@@ -52,8 +55,11 @@ class EstimatedContext:
         count = np.maximum(weights.sum(axis=-1), 1)
         mean = (values * weights).sum(axis=-1) / count
         deviation = np.sqrt((weights * (values - mean[..., None]) ** 2).sum(axis=-1) / count)
-        has_tree_tone = mean > 1.1 * self.typical if self.radar else mean < 1.05 * self.typical
-        is_region = {"urban": deviation > 0.55 * self.typical, "forest": has_tree_tone & (deviation > 0.15 * mean)}
+        has_tree_tone = mean > _RADAR_TREES * self.typical if self.radar else mean < _OPTICAL_TREES * self.typical
+        is_region = {
+            "urban": deviation > _URBAN_DEVIATION * self.typical,
+            "forest": has_tree_tone & (deviation > _CROWN_VARIATION * mean),
+        }
         cells = np.select(list(is_region.values()), [REGIONS.index(name) for name in is_region], 0).astype(np.uint8)
         col, row = ((xy / self.resolution - tile.origin + (left, top)) // CELL).astype(int).T
         return cells[row.clip(0, cells.shape[0] - 1), col.clip(0, cells.shape[1] - 1)]

@@ -19,6 +19,9 @@ from gpu_roads.network.lines import Floats, Indices
 from gpu_roads.ops.radar import RoadOperator, road_scores
 
 _REACH = 2  # the region of interest: pixels to either side of a Steger line
+# Of equal scores, as across a wide road, the one on the Steger line wins: a squared pixel from it costs this much.
+_HOLD = 0.04
+_BEST_SCORE = 12.0  # the maximum of equation 3
 
 
 class IntermapParams(LineParams):
@@ -60,7 +63,7 @@ class Intermap(LineMethod[IntermapParams]):
 
     @property
     def reach_m(self) -> float:
-        return self.network.reach_m + max(params.trim_m for params in self.by_region)
+        return max(self.network.reach_m, *(1.5 * params.trim_m for params in self.by_region))
 
     def _operator(self, params: IntermapParams) -> RoadOperator:
         sizes = [
@@ -79,10 +82,10 @@ class Intermap(LineMethod[IntermapParams]):
         )
 
     def _scores(self, tile: Tile, places: Indices, channel: Channel, grey: Array, params: IntermapParams) -> Floats:
-        """Equation 3 on a logarithmic scale, from even ground at 0 to its maximum of 12 at 1."""
+        """The road score of equation 3 on a logarithmic scale, from even ground at 0 to its maximum at 1."""
         even = 1 / (3 * params.edge_max**2)
         scores = road_scores(tile.backend, grey, places, self._operator(params), bright=channel.bright)
-        return np.asarray(np.log(scores / even) / np.log(12 / even), np.float32)
+        return np.asarray(np.log(scores / even) / np.log(_BEST_SCORE / even), np.float32)
 
     def examine(self, tile: Tile, graph: Graph, channel: Channel, grey: Array, params: IntermapParams) -> Graph:
         across = np.arange(-_REACH, _REACH + 1)[:, None] * graph.marks["normal"][:, None]
@@ -106,8 +109,7 @@ class Intermap(LineMethod[IntermapParams]):
     def _snaked(self, graph: Graph) -> Graph:
         params, scores, normals = self.params, graph.marks["scores"], graph.marks["across"]
         chains = strokes(graph, params.max_turn_deg)
-        # Of equal scores, as across a wide road, the one on the Steger line wins.
-        pull = scores - 0.04 * np.arange(-_REACH, _REACH + 1, dtype=np.float32) ** 2
+        pull = scores - _HOLD * np.arange(-_REACH, _REACH + 1, dtype=np.float32) ** 2
         start = snakes.genetic_start(
             chains,
             pull,

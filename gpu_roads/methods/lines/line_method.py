@@ -33,10 +33,17 @@ from gpu_roads.support.config_files import load_config
 P = TypeVar("P", bound=LineParams)
 _SCENE_WIDE = ("resolution_m", "channels", "polarity", "stretch", *context.REGIONS)
 SOURCES_PER_CHANNEL = 8
+# `auto` takes a further channel whose merit is at least this share of the best.
+_NEAR_BEST = 0.75
+# Two ends face each other if their headings are opposite within 45 degrees.
+_FACING = -0.7
 
 
 class LineMethod(Method[P]):
-    """Its lines carry the marks `grey`, `contrast`, `source` (the channel and width) and `region`."""
+    """A method that starts from Steger lines.
+
+    They carry the marks `grey`, `contrast`, `source` (the channel and width) and `region`.
+    """
 
     reads = ("context",)
     region_defaults: ClassVar[dict[str, dict[str, Any]]] = {
@@ -90,7 +97,7 @@ class LineMethod(Method[P]):
         return np.array([getattr(params, key) for params in self.by_region])[region].T
 
     def per_edge(self, key: str, graph: Graph) -> NDArray[Any]:
-        """The same for the region in which each edge starts."""
+        """A parameter for each edge, by the region in which it starts."""
         return self.per_region(key, graph.marks["region"][graph.edges[:, 0]])
 
     def fit(self, sample: Sample, backend: Backend) -> None:
@@ -99,7 +106,7 @@ class LineMethod(Method[P]):
                          for name in params.channels if name != "auto"]  # fmt: skip
         if "auto" in params.channels:
             ranked = rank_channels(sample, backend, self.grid, [min(self.widths(params))])
-            near_best = [channel for merit, channel in ranked if merit >= 0.75 * ranked[0][0]]
+            near_best = [channel for merit, channel in ranked if merit >= _NEAR_BEST * ranked[0][0]]
             self.channels = near_best[: self.auto_channels] + self.channels
         if self.options.context is not None and self.context is None:
             self.context = context.EstimatedContext(self.grid, sample)
@@ -142,7 +149,7 @@ class LineMethod(Method[P]):
         return twins.remove_twins(graph, distance, max_angle, agree=True)
 
     def across_regions(self, graph: Graph) -> Graph:
-        """Two regions' lines stop a step short of each other at their border, or overlap by one."""
+        """Join the lines of two regions, which stop a step short of each other at their border, or overlap by one."""
         if self.context is None:
             return graph
         ends = Ends.of(graph)
@@ -151,7 +158,7 @@ class LineMethod(Method[P]):
         fits = (
             (region[first] != region[second])
             & (channel[first] == channel[second])
-            & (dot(ends.heading[first], ends.heading[second]) < -0.7)
+            & (dot(ends.heading[first], ends.heading[second]) < _FACING)
         )
         first, second = first[fits], second[fits]
         best = mutual_best(first, second, norm(ends.xy[first] - ends.xy[second]))

@@ -19,6 +19,13 @@ from gpu_roads.network.lines import Flags, Floats, Indices, Lines
 from gpu_roads.ops.kernel import values_at
 from gpu_roads.scene.sample import Sample
 
+_GROUPING_ROUNDS = 3
+_COLOUR_WEIGHT = 3.0
+# A link may bend a grouped line by this much more than the detector's lines turn.
+_LINK_TURN_DEG = 10.0
+# A class is false if the share of its length in long pieces is under this part of the scene's, and under the last.
+_LONG_PIECE_M, _OF_USUAL_SHARE, _ENOUGH_SHARE = 50.0, 0.7, 0.2
+
 
 class RidgeParams(LineParams):
     tolerance_m: float = Field(2.0, gt=0, le=50, description="of Douglas and Peucker's algorithm")
@@ -51,7 +58,7 @@ class Ridge(LineMethod[RidgeParams]):
         self.clusters, self.thresholds = None, {}
         tiles = [Tile.of(backend, patch) for patch in sample.excerpt()]
         if params.classes == "kmeans" or (params.classes == "auto" and len(self.grid.roles) > 1):
-            self.clusters = Clusters.fit(backend, sample, params.clusters, 3.0)
+            self.clusters = Clusters.fit(backend, sample, params.clusters, _COLOUR_WEIGHT)
         for channel in self.channels if self.clusters is None else ():
             levels = np.concatenate([backend.download(channel.image(tile))[tile.host.valid > 0] for tile in tiles])
             self.thresholds[channel.name] = yen_thresholds(np.bincount(levels, minlength=256), params.yen_weight)
@@ -59,7 +66,7 @@ class Ridge(LineMethod[RidgeParams]):
 
     @property
     def reach_m(self) -> float:
-        return self.network.reach_m + max(params.min_chain_m for params in self.by_region)
+        return max(self.network.reach_m, *(2 * params.min_chain_m for params in self.by_region))
 
     def examine(self, tile: Tile, graph: Graph, channel: Channel, grey: Array, params: RidgeParams) -> Graph:
         if self.clusters is None:
@@ -74,9 +81,9 @@ class Ridge(LineMethod[RidgeParams]):
         params = self.params
         graph = self._without_false_lines(self.across_regions(graph))
         graph = self.fused(graph)
-        for _ in range(3):
+        for _ in range(_GROUPING_ROUNDS):
             graph = self._grouped(graph)
-        chains = strokes(graph, params.max_turn_deg + 10)
+        chains = strokes(graph, params.max_turn_deg + _LINK_TURN_DEG)
         graph = graph.keep((chains.lengths >= self.per_region("min_chain_m", region_of(graph, chains)))[chains.of_edge])
         return forming.connect(
             replace(graph, confidence=np.minimum(graph.confidence * 255 / (2 * params.contrast_high), 1)), self.network
@@ -105,8 +112,8 @@ class Ridge(LineMethod[RidgeParams]):
         elif self.params.false_classes == "short" and len(graph):
             classes, piece_length = graph.marks["class"][graph.edges[:, 0]], self._straight_pieces(graph)[1]
             total = np.bincount(classes, graph.lengths, 256)
-            in_long = np.bincount(classes, graph.lengths * (piece_length > 50), 256)
-            false = in_long < total * min(0.7 * in_long.sum() / max(total.sum(), 1e-9), 0.2)
+            in_long = np.bincount(classes, graph.lengths * (piece_length > _LONG_PIECE_M), 256)
+            false = in_long < total * min(_OF_USUAL_SHARE * in_long.sum() / max(total.sum(), 1e-9), _ENOUGH_SHARE)
         return false
 
     def _grouped(self, graph: Graph) -> Graph:

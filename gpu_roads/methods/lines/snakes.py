@@ -12,6 +12,8 @@ from gpu_roads.network.smoothing import neighbour_means
 
 _GENES = 8
 _BATCH = 8192
+# The share of the force by which a vertex moves in a round, and the stiffness for a rigidity of 1.
+_STEP, _STIFFNESS = 0.8, 4.0
 
 
 def genetic_start(
@@ -40,9 +42,8 @@ def _evolve(table: Floats, rigidity: float, population: int, generations: int, r
     """Selection of the better half, one-point crossover and mutation, on `table` (runs, genes, offsets)."""
     runs, genes, choices = table.shape
     first = np.clip(choices // 2 + rng.integers(-1, 2, (population, genes)).cumsum(axis=1), 0, choices - 1)
-    first[:choices] = np.roll(np.arange(choices), -(choices // 2))[
-        :population, None
-    ]  # the line itself, and its parallels
+    # The first individuals are the line itself, and its parallels.
+    first[:choices] = np.roll(np.arange(choices), -(choices // 2))[:population, None]
     pool = np.broadcast_to(first.astype(np.int8), (runs, population, genes))
     cells, row = (np.arange(runs * genes) * choices).reshape(runs, 1, genes), np.arange(runs)[:, None]
     half = population // 2
@@ -72,7 +73,6 @@ def settle(
     for _ in range(rounds):
         xy = graph.xy + (offsets * step_m)[:, None] * normals
         bend = sum((neighbour_means(graph, xy[:, axis]) - xy[:, axis]) * normals[:, axis] for axis in (0, 1)) / step_m
-        offsets = np.clip(
-            offsets + 0.8 * (at(slopes) + 4 * rigidity * bend * (graph.degree == 2)) / (1 + 4 * rigidity), -reach, reach
-        )
+        force = at(slopes) + _STIFFNESS * rigidity * bend * (graph.degree == 2)
+        offsets = np.clip(offsets + _STEP * force / (1 + _STIFFNESS * rigidity), -reach, reach)
     return graph.moved(graph.xy + (offsets * step_m)[:, None] * normals), at(scores)

@@ -33,6 +33,13 @@ Overrides = dict[str, Any] | str
 LINK_REACH = 24  # pixels that a line may run on under the high threshold
 SPACING = 4
 _MAX_SLANT = 0.5  # the sine of the angle between a link and the line at either end
+_SLANT_PIXELS = 0.3  # what a point's sub-pixel position may add to that
+# Neighbouring widths overlap by this factor, so that a road between the two is not lost to both.
+_WIDTH_OVERLAP = 1.1
+# In ranking channels, a line counts from this length on, and in full from three times as much.
+_RANKED_M, _RANKED_TURN_DEG = 50.0, 25.0
+# Shadows and hedges make long dark lines in any scene, so `dark` has to show more.
+_PRIOR = {"paved": 1.0, "asphalt": 0.8, "bright": 0.8, "dark": 0.4}
 
 
 class LineParams(Params):
@@ -80,7 +87,11 @@ def steger_graph(
         pieces = strokes(graph, params.max_turn_deg)
         level = (pieces.mean(graph.edge_mark("grey")) - MIDDLE) * (1 if channel.bright else -1)
         measured = pieces.mean(graph.width)
-        wanted = (level >= params.min_level) & (measured >= bounds[number]) & (measured < 1.1 * bounds[number + 1])
+        wanted = (
+            (level >= params.min_level)
+            & (measured >= bounds[number])
+            & (measured < _WIDTH_OVERLAP * bounds[number + 1])
+        )
         wanted &= pieces.lengths >= shortest_piece(params, width / widths[0])
         graph = graph.keep(wanted[pieces.of_edge] & ~_at_sharp_bends(graph, pieces))
         graphs.append(replace(graph, marks=graph.marks | {"scale": np.full(len(graph.xy), number, np.uint8)}))
@@ -89,16 +100,14 @@ def steger_graph(
 
 def _at_sharp_bends(graph: Graph, pieces: Chains) -> Flags:
     """The shorter edge at each vertex where a line was split. Without it, both parts can find their own way on."""
-    edge = pieces.steps[
-        np.column_stack([pieces.offsets[:-1], pieces.offsets[1:] - 2]) - np.arange(len(pieces))[:, None]
-    ]
+    edge = pieces.edge_at(np.arange(2 * len(pieces))).reshape(-1, 2)
     split = (graph.degree[pieces.ends] == 2) & (pieces.ends != pieces.ends[:, ::-1])
     shorter = edge[split][least_in_group(pieces.ends[split], graph.lengths[edge[split]])]
     return np.bincount(shorter, minlength=len(graph)) > 0
 
 
 def shortest_piece(params: LineParams, widening: float) -> float:
-    """A wide line must be longer, or every roof would be one."""
+    """The least length of a line in metres. A wide one must be longer, or every roof would be one."""
     return params.min_piece_m * min(widening**2, 4)
 
 
@@ -129,7 +138,7 @@ def _linked_points(
     )
     # Steger links a point only to one that lies ahead on its line; touching pixels are not enough.
     aslant = np.abs(dot(profiles.normal[graph.edges], graph.vectors[:, None])).max(axis=1)
-    return graph.keep(aslant <= _MAX_SLANT * graph.lengths + 0.3 * resolution)
+    return graph.keep(aslant <= _MAX_SLANT * graph.lengths + _SLANT_PIXELS * resolution)
 
 
 def rank_channels(sample: Sample, backend: Backend, grid: Grid, widths: Sequence[float]) -> list[tuple[float, Channel]]:
@@ -143,15 +152,11 @@ def rank_channels(sample: Sample, backend: Backend, grid: Grid, widths: Sequence
         graph = Graph.joined(
             [steger_graph(tile, channel, channel.image(tile), widths, params, grid.resolution) for tile in tiles]
         )
-        pieces = strokes(graph, 25.0)
+        pieces = strokes(graph, _RANKED_TURN_DEG)
         merit = (
             pieces.lengths
-            * np.clip(pieces.lengths / 50 - 1, 0, 2)
+            * np.clip(pieces.lengths / _RANKED_M - 1, 0, 2)
             * np.maximum(pieces.mean(graph.edge_mark("contrast")), 0)
         )
         merits.append(float(merit.sum()) * _PRIOR[channel.name])
     return sorted(zip(merits, channels, strict=True), key=lambda pair: -pair[0])
-
-
-# Shadows and hedges make long dark lines in any scene, so `dark` has to show more.
-_PRIOR = {"paved": 1.0, "asphalt": 0.8, "bright": 0.8, "dark": 0.4}

@@ -15,6 +15,14 @@ from gpu_roads.network.geometry import best_pairs, least_in_group, point_along, 
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Floats
 
+_TURN_OVER_M = 10.0
+# Lines rated lower would cost more than any path may.
+_LEAST_RATING = 0.05
+# A new link runs on from its end within this angle, or meets a line at more than it.
+_LINK_DEG = 30.0
+# A link is probed at these shares of its length, for a line within this share of the buffer.
+_PROBES, _PROBE_BUFFERS = np.linspace(0.1, 0.9, 9), 0.75
+
 
 class TumParams(LineParams):
     smooth_passes: int = Field(1, ge=0, le=20, description="before lines are split")
@@ -44,9 +52,9 @@ class TumParams(LineParams):
 
 
 def _mean_turn(chains: Chains) -> Floats:
-    """Degrees in 10 m."""
+    """Each chain's mean turn, in degrees over `_TURN_OVER_M`."""
     inner, turns = chains.turns()
-    return 10 * np.bincount(chains.of_place[inner], turns, len(chains)) / np.maximum(chains.lengths, 1e-9)
+    return _TURN_OVER_M * np.bincount(chains.of_place[inner], turns, len(chains)) / np.maximum(chains.lengths, 1e-9)
 
 
 class Tum(LineMethod[TumParams]):
@@ -89,7 +97,7 @@ class Tum(LineMethod[TumParams]):
             np.sqrt(np.prod(ratings, axis=0)) * weights[graph.marks["source"][chains.ends[:, 0]] // SOURCES_PER_CHANNEL]
         )
         rated = replace(graph, confidence=rating[chains.of_edge].astype(np.float32)).with_marks("source", "region")
-        return rated.keep(rated.confidence > 0.05)
+        return rated.keep(rated.confidence > _LEAST_RATING)
 
     def _with_gap_hypotheses(self, graph: Graph) -> tuple[Graph, np.ndarray]:
         """`split_lines` and the gaps of `calc_paths`, as rated edges. Returns which edges those are."""
@@ -136,15 +144,15 @@ class Tum(LineMethod[TumParams]):
             return graph
         ends = gaps.Ends.of(graph)
         hits, found = gaps.find_hits(graph, ends, params.link_m), gaps.find_gaps(ends, params.link_m)
-        found, hits = found.where(found.swerve < 30), hits.where(hits.angle > 30)
+        found, hits = found.where(found.swerve < _LINK_DEG), hits.where(hits.angle > _LINK_DEG)
         starts = np.concatenate([found.first, hits.end])
         goals = np.concatenate([ends.vertex[found.second], graph.edges[hits.edge, (hits.fraction > 0.5).astype(int)]])
         links = graph.xy[np.column_stack([ends.vertex[starts], goals])]
-        probes = np.concatenate([point_along(links, np.full(len(links), share)) for share in np.linspace(0.1, 0.9, 9)])
+        probes = np.concatenate([point_along(links, np.full(len(links), share)) for share in _PROBES])
         near = point_index(seen.densified(params.buffer_m).xy).query(
-            probes, distance_upper_bound=params.buffer_m * 0.75
+            probes, distance_upper_bound=params.buffer_m * _PROBE_BUFFERS
         )[0]
-        support = np.isfinite(near).reshape(9, -1).mean(axis=0)
+        support = np.isfinite(near).reshape(len(_PROBES), -1).mean(axis=0)
         length = np.hypot(*(links[:, 1] - links[:, 0]).T)
         able = np.flatnonzero(support >= params.link_support)
         able = able[least_in_group(starts[able], length[able])]

@@ -16,10 +16,15 @@ from gpu_roads.scene.sample import Sample, standardising
 # Table 2.2: bright pavement, in standard deviations from each band's mean.
 PAVEMENT = {"blue": 1.5, "green": 1.5, "red": 1.5, "nir": -0.5}
 PAVEMENT_SIGMA = 0.25
+# Coolness is blue over brightness, less a share of the infrared, in standard deviations. Its membership rises by a
+# factor of e to the slope for each, within the range. These were chosen on the training scenes.
+_INFRARED_SHARE, _COOLNESS_RANGE, _COOLNESS_SLOPE = 0.3, (-0.4, 0.2), 3.0
+# A pixel lies on a slope if it differs from its neighbours on both sides by this many standard deviations.
+_SLOPE_SIGMAS, _LEAST_PURE_PIXELS = 0.2, 100
 
 
 def gaussian(value: NDArray[Any], mean: Any, sigma: float) -> NDArray[np.float64]:
-    """Equation 2.2."""
+    """The Gaussian membership of equation 2.2."""
     return np.asarray(np.exp(-((value - mean) ** 2) / (2 * sigma**2)))
 
 
@@ -44,13 +49,13 @@ def pavement_colour(centres: NDArray[Any], roles: Sequence[str]) -> NDArray[np.f
         return np.ones(len(centres))
     band = dict(zip(roles, centres.T, strict=True))
     brightness = np.mean([band[role] for role in RGB], axis=0)
-    coolness = band["blue"] - brightness - 0.3 * (band.get("nir", brightness) - brightness)
-    return np.asarray(np.exp(3 * (np.clip(coolness, -0.4, 0.2) - 0.2)))
+    coolness = band["blue"] - brightness - _INFRARED_SHARE * (band.get("nir", brightness) - brightness)
+    return np.asarray(np.exp(_COOLNESS_SLOPE * (np.clip(coolness, *_COOLNESS_RANGE) - max(_COOLNESS_RANGE))))
 
 
 def _pure_pixels(sample: Sample) -> NDArray[np.float32]:
-    """Without those on a slope, which mix two surfaces: a cluster of them would outline every road."""
-    parts, step, least = [], sample.step, 0.2 * sample.moments[1][:, None, None]
+    """The sample's pixels without those on a slope, which mix two surfaces and would outline every road."""
+    parts, step, least = [], sample.step, _SLOPE_SIGMAS * sample.moments[1][:, None, None]
     for patch in sample.patches:
         height, width = patch.valid.shape
         own, *around = (
@@ -62,7 +67,7 @@ def _pure_pixels(sample: Sample) -> NDArray[np.float32]:
             pure &= ~((own > np.minimum(before, after) + least) & (own < np.maximum(before, after) - least)).any(axis=0)
         parts.append(own[:, pure])
     pixels = np.concatenate(parts, axis=1)
-    return pixels if pixels.shape[1] >= 100 else sample.pixels
+    return pixels if pixels.shape[1] >= _LEAST_PURE_PIXELS else sample.pixels
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +85,8 @@ class Clusters:
         grey = np.full((len(mean), len(mean)), 1 / len(mean))
         stretch = grey + colour_weight * (np.eye(len(mean)) - grey)
         features = stretch @ standardising(mean, deviation)
-        points = np.einsum("fb,bn->fn", features[:, :-1].astype(np.float32), _pure_pixels(sample)) + features[
-            :, -1:
-        ].astype(np.float32)
+        gains, offsets = np.split(features.astype(np.float32), [-1], axis=1)
+        points = np.einsum("fb,bn->fn", gains, _pure_pixels(sample)) + offsets
         centres = fit_kmeans(backend, points, first_centres(points, count))
         centres = centres[np.argsort(centres.mean(axis=1))]
         return cls(centres @ np.linalg.inv(stretch), cluster_planes(centres, features))

@@ -34,14 +34,14 @@ def _cells(tile: Tile, step: int) -> NDArray[np.int64]:
 
 
 def gliding_boxes(tile: Tile, mask: Array, step: int, side: int) -> Boxes:
-    """Section 4.5.1."""
+    """One box around each cell (section 4.5.1)."""
     cells = _cells(tile, step)
     corners = cells - (side - step) // 2
     return Boxes(mask, np.column_stack([corners - tile.origin, np.ones(len(cells), np.int64)]), corners, cells)
 
 
 def connected_components(tile: Tile, mask: Array, step: int, side: int) -> Boxes:
-    """Section 4.5.2, within each cell's box, which bounds a component that spans the scene."""
+    """One box for each connected component (section 4.5.2). Its cell bounds a component that spans the scene."""
     backend, xp = tile.backend, tile.backend.xp
     cells = _cells(tile, step)
     corners = cells - (side - step) // 2

@@ -31,6 +31,14 @@ from gpu_roads.scene.sample import Sample
 _UNION_GAIN = 1.15
 # Narrower lines are more often kerbs, walls and the edges of shadows.
 _NARROW_M = 4.0
+# A cluster's clear line is divided by this power of its area. At 1 the smallest would win, and at 0 the largest.
+_AREA_POWER = 0.65
+# So many of the best clusters are tried as partners of the very best.
+_PARTNERS = 4
+# The width before the refinement counts if it is greater by these pixels, and under this multiple; else it is a yard's.
+_SHAVED_PIXELS, _SHAVED_AT_MOST = 1.5, 1.4
+# A segment runs along a cell's edge if the sine of the angle between them is under this.
+_ALONG_EDGE = 0.2
 
 
 class SpectralParams(Params):
@@ -119,13 +127,8 @@ class Spectral(Method[SpectralParams]):
             self.chosen = list(params.road_clusters)
         elif params.choice == "signature":
             signature = dict(zip(PAVEMENT, params.signature, strict=True))
-            self.chosen = [
-                int(
-                    signature_membership(
-                        self.clusters.centres, self.grid.roles, signature, params.signature_sigma
-                    ).argmax()
-                )
-            ]
+            membership = signature_membership(self.clusters.centres, self.grid.roles, signature, params.signature_sigma)
+            self.chosen = [int(membership.argmax())]
         else:
             self.chosen = self._choose_by_shape([Tile.of(backend, patch) for patch in sample.excerpt()])
 
@@ -142,16 +145,14 @@ class Spectral(Method[SpectralParams]):
                 mask = self.clusters.mask(tile, chosen)
                 refined = angular_texture(tile.backend, mask, self.windows, self.membership)[0]
                 lines = self._lines(tile, gliding_boxes(tile, refined, self.step, self.radon.side))
-                clear += float(
-                    norm(lines.xy[1::2] - lines.xy[::2])
-                    @ (lines.confidence * np.minimum(lines.width / _NARROW_M, 1)) ** 2
-                )
+                clarity = lines.confidence * np.minimum(lines.width / _NARROW_M, 1)
+                clear += float(norm(lines.xy[1::2] - lines.xy[::2]) @ clarity**2)
                 area += int(tile.backend.xp.count_nonzero(mask))
-            return float(clear / area**0.65 * colour[chosen].mean())
+            return float(clear / area**_AREA_POWER * colour[chosen].mean())
 
         alone = np.array([merit([cluster]) for cluster in range(len(self.clusters))])
         chosen, best = [int(alone.argmax())], alone.max()
-        for other in np.argsort(-alone * colour, kind="stable")[:4].tolist():
+        for other in np.argsort(-alone * colour, kind="stable")[:_PARTNERS].tolist():
             if other not in chosen and (together := merit([*chosen, other])) > _UNION_GAIN * best:
                 chosen, best = [*chosen, other], together
         return chosen
@@ -178,7 +179,9 @@ class Spectral(Method[SpectralParams]):
         middles = lines.xy.reshape(-1, 2, 2)[wide].mean(axis=1) / resolution
         whole = cross_sections(tile.backend, mask, tile.flat(middles), self.windows.reach).width * resolution
         width[wide] = np.where(
-            (whole > width[wide] + 1.5 * resolution) & (whole < 1.4 * width[wide]), whole, width[wide]
+            (whole > width[wide] + _SHAVED_PIXELS * resolution) & (whole < _SHAVED_AT_MOST * width[wide]),
+            whole,
+            width[wide],
         )
         return replace(lines, width=width)
 
@@ -195,7 +198,7 @@ class Spectral(Method[SpectralParams]):
 def _clipped(ends: NDArray[Any], cells: NDArray[Any], step: int) -> NDArray[Any]:
     """Cut segments to their cells. One that runs along an edge stays in both, for the twin to go later."""
     along = ends[:, 1] - ends[:, 0]
-    slack = np.where(np.abs(along) < 0.2 * norm(along)[:, None], 1.0, 0.0)
+    slack = np.where(np.abs(along) < _ALONG_EDGE * norm(along)[:, None], 1.0, 0.0)
     along = np.where(along == 0, 1e-12, along)
     crossings = np.stack([cells - slack - ends[:, 0], cells + step + slack - ends[:, 0]]) / along
     enter = crossings.min(axis=0).max(axis=1).clip(0, 1)

@@ -1,0 +1,152 @@
+"""Overpasses and road classes on a city's map that is drawn as a mask; and with --fit, the weights for the classes."""
+
+import json
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+import gpu_roads
+from bench.scenes import arguments
+from bench.tables import print_table
+from gpu_roads.network.graph import Graph
+from gpu_roads.network.lines import Lines
+from gpu_roads.network.traffic import classes
+from gpu_roads.network.traffic.overpasses import crossings_without_node
+from gpu_roads.network.traffic.shape import Shape
+from gpu_roads.network.traffic.strokes import Strokes
+from gpu_roads.support.crs import reproject
+from gpu_roads.support.files import staged
+from gpu_roads.support.vectors import LINES, POINTS, read_features
+
+_CODES = {"motorway": 0, "trunk": 0, "primary": 1, "secondary": 2, "tertiary": 3}
+_GROUPS = {"motorway and trunk": (0,), "primary and secondary": (1, 2), "the rest": (3, 4)}
+_MATCH_M, _OVERPASS_M = 5.0, 10.0
+_HIDDEN, _DECAY = 24, 1.0
+
+
+def _codes(highways: Any) -> NDArray[Any]:
+    return np.array([_CODES.get(name.removesuffix("_link"), classes.RESIDENTIAL) for name in highways])
+
+
+def _read(path: Path, dimension: int, crs: str) -> tuple[Any, dict[str, Any]]:
+    features = read_features(path, dimension, attributes=True)
+    return shapely.transform(features.geometries, lambda xy: reproject(xy, str(features.crs), crs)), features.columns
+
+
+def _steps(lines: Any) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+    """Short steps along lines: their middles, their lengths and their lines."""
+    xy, line = shapely.get_coordinates(shapely.segmentize(lines, 2.0), return_index=True)
+    start = np.flatnonzero(line[:-1] == line[1:])
+    return (xy[start] + xy[start + 1]) / 2, np.hypot(*(xy[start + 1] - xy[start]).T), line[start]
+
+
+class Map:
+    """The true classes of a folder with `mask.tif`, `roads.geojson` and `overpasses.geojson`."""
+
+    def __init__(self, folder: Path, crs: str) -> None:
+        lines, columns = _read(folder / "roads.geojson", LINES, crs)
+        middles, _, line = _steps(lines)
+        self._index, self._codes = KDTree(middles), _codes(columns["highway"])[line]
+        self.overpasses = shapely.get_coordinates(_read(folder / "overpasses.geojson", POINTS, crs)[0])
+
+    def class_at(self, xy: NDArray[Any]) -> NDArray[Any]:
+        """-1 where no road is near."""
+        distance, nearest = self._index.query(xy)
+        return np.where(distance <= _MATCH_M, self._codes[nearest], -1)
+
+
+def measure(folder: Path) -> Iterator[tuple[str, str]]:
+    network = gpu_roads.vectorize(folder / "mask.tif")
+    truth = Map(folder, str(network.crs))
+    found = crossings_without_node(Graph.of(Lines.of_geometries(network.geometries()))).xy
+    shares = [
+        np.mean(KDTree(b).query(a)[0] <= _OVERPASS_M) for a, b in ((found, truth.overpasses), (truth.overpasses, found))
+    ]
+    yield "overpasses within 10 m, precision / recall", "{:.2f} / {:.2f}".format(*shares)
+    middles, lengths, line = _steps(network.geometries())
+    ours, theirs = _codes(network.highway)[line], truth.class_at(middles)
+    for name, codes in _GROUPS.items():
+        said, true = np.isin(ours, codes), np.isin(theirs, codes)
+        yield f"F1 by length: {name}", f"{2 * lengths[said & true].sum() / (lengths @ said + lengths @ true):.3f}"
+    planar = gpu_roads.vectorize(folder / "mask.tif", set={"overpasses": False})
+    for name, roads in (("APLS", network), ("APLS with `overpasses = false`", planar)):
+        yield name, f"{gpu_roads.evaluate(roads, folder / 'roads.geojson').apls:.3f}"
+
+
+def _damaged(graph: Graph, rng: np.random.Generator) -> Graph:
+    """As a detector would find it: with some roads missed, above all short ones, and the rest a little unsteady."""
+    chains = graph.chains
+    is_missed = rng.random(len(chains)) < rng.uniform(0.05, 0.25) * np.exp(-chains.lengths / 200)
+    graph = graph.keep(~is_missed[chains.of_edge]).densified(20.0)
+    return graph.moved(graph.xy + rng.normal(0, rng.uniform(0.1, 0.6), graph.xy.shape))
+
+
+def _drawn_towns(rng: np.random.Generator) -> Iterator[tuple[Graph, NDArray[Any]]]:
+    """Grids and boulevards, which an old city's map lacks, with the x of their boulevard's carriageways."""
+    for _ in range(24):
+        spacing, median = rng.uniform(70, 450), rng.uniform(10, 30)
+        ys = np.arange(0, rng.uniform(600, 2500), spacing)
+        carriageways = np.array([-median, median]) / 2 if rng.random() < 0.7 else np.zeros(0)
+        xs = np.sort(np.concatenate([np.array([-2, -1, 1, 2]) * rng.uniform(70, 250), carriageways]))
+        across = [[(x, y) for x in (xs[0] - 50, *xs, xs[-1] + 50)] for y in ys]
+        along = [[(x, y) for y in (-spacing, *ys, ys[-1] + spacing)] for x in xs]
+        lines = np.array([shapely.LineString(points) for points in across + along])
+        yield Graph.of(Lines.of_geometries(lines)), carriageways
+
+
+def _examples(folder: Path) -> list[tuple[Shape, NDArray[Any]]]:
+    network, rng = gpu_roads.vectorize(folder / "mask.tif", set={"overpasses": False}), np.random.default_rng(0)
+    truth, graph = Map(folder, str(network.crs)), Graph.of(Lines.of_geometries(network.geometries()))
+    shapes = [Shape(Strokes.of(one)) for one in (graph, graph, _damaged(graph, rng), _damaged(graph, rng))]
+    examples = [(shape, truth.class_at(shape.strokes.stretches.mean(axis=0))) for shape in shapes]
+    for town, carriageways in _drawn_towns(rng):
+        shape = Shape(Strokes.of(town))
+        is_boulevard = np.isin(shape.strokes.stretches[:, :, 0].round(3), carriageways.round(3)).all(axis=0)
+        examples.append((shape, np.where(is_boulevard, classes.SECONDARY, classes.RESIDENTIAL)))
+    return examples
+
+
+def _fitted(features: list[NDArray[Any]], labels: NDArray[Any]) -> classes.Perceptron:
+    from sklearn.neural_network import MLPClassifier
+
+    model = MLPClassifier(
+        (_HIDDEN,), alpha=_DECAY, batch_size=2048, learning_rate_init=0.01, max_iter=30, random_state=0
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # it stops early on purpose
+        model.fit(np.hstack(features).T[labels >= 0], labels[labels >= 0])
+    return [(weights.T, bias) for weights, bias in zip(model.coefs_, model.intercepts_, strict=True)]
+
+
+def fit(folder: Path) -> None:
+    shapes, labels = zip(*_examples(folder), strict=True)
+    first = _fitted([shape.features for shape in shapes], np.concatenate(labels))
+    second = _fitted([classes.second_features(shape, first) for shape in shapes], np.concatenate(labels))
+    stages = [
+        [{"weights": w.astype(float).round(3).tolist(), "bias": b.astype(float).round(3).tolist()} for w, b in stage]
+        for stage in (first, second)
+    ]
+    credit = "fitted on a map of Rotterdam by OpenStreetMap contributors (ODbL), and on drawn towns"
+    with staged(classes.WEIGHTS) as file:
+        file.write_text(json.dumps({"credit": credit, "stages": stages}, separators=(",", ":")) + "\n")
+
+
+def main() -> None:
+    parser = arguments(__doc__)
+    parser.add_argument("--split", default="val")
+    parser.add_argument("--fit", action="store_true", help="fit the weights on `train`, and write them to the package")
+    given = parser.parse_args()
+    if given.fit:
+        fit(given.data / "rotterdam/train")
+    else:
+        print_table(["Measure", "Result"], measure(given.data / "rotterdam" / given.split))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,50 @@
+"""The native inner loops of forming a network. They run on the host whatever the device, and release the GIL."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_roads.backend import _native  # type: ignore[attr-defined]
+
+Indices = NDArray[np.int64]
+
+
+def _whole(values: NDArray[Any]) -> Indices:
+    return np.ascontiguousarray(values, np.int64)
+
+
+def _real(values: NDArray[Any]) -> NDArray[np.float64]:
+    return np.ascontiguousarray(values, np.float64)
+
+
+def groups_of(count: int, first: NDArray[Any], second: NDArray[Any]) -> tuple[int, Indices]:
+    """The connected groups of `count` items under the given links: how many there are, and each item's."""
+    group = _native.label_groups(count, _whole(first), _whole(second)).ravel()
+    return int(group.max(initial=-1)) + 1, group
+
+
+def walk_chains(partner: NDArray[Any]) -> tuple[Indices, Indices]:
+    """For each edge in the order of the chains, the half edge by which it is entered, and its chain."""
+    entered, chain = _native.walk_chains(_whole(partner)).T
+    return entered, chain
+
+
+def near_pairs(points: NDArray[Any], distance: float) -> tuple[Indices, Indices]:
+    """Each pair of points (n, 2) within `distance`, once, with the lower index first."""
+    first, second = _native.near_pairs(_real(points), distance).T
+    return first, second
+
+
+def overlapping_boxes(probes: NDArray[Any], segments: NDArray[Any]) -> tuple[Indices, Indices]:
+    """The pairs (probe, segment) of segments (n, 2, 2) whose bounding boxes meet, in ascending order."""
+    probe, segment = _native.overlapping_boxes(_real(probes), _real(segments)).T
+    return probe, segment
+
+
+def numbered(values: NDArray[Any], past: int) -> tuple[Indices, Indices]:
+    """As `np.unique` with its inverse, for whole numbers from 0 to below `past`, but with no sort."""
+    ranks = _native.dense_ranks(_whole(values), past).reshape(values.shape)
+    different = np.empty(int(ranks.max(initial=-1)) + 1, np.int64)
+    different[ranks] = values
+    return different, ranks

@@ -1,0 +1,1 @@
+"""What a router needs beyond lines: road classes, speeds, and crossings on two levels."""

@@ -1,0 +1,146 @@
+"""Each road's class, in OpenStreetMap's words, and the speed that goes with it.
+
+Two small perceptrons judge each place on a stroke. The first sees the shape alone, and the second also what the first
+made of the roads around. Their weights come from `python -m bench.traffic DATA --fit`.
+"""
+
+import json
+from dataclasses import dataclass
+from functools import cache, cached_property
+from pathlib import Path
+
+import numpy as np
+
+from gpu_roads.backend.graphs import groups_of
+from gpu_roads.network.chains import Chains
+from gpu_roads.network.lines import Flags, Floats, Indices
+from gpu_roads.network.traffic.shape import FAR_M, Shape
+from gpu_roads.network.traffic.strokes import STEP_M
+
+WEIGHTS = Path(__file__).with_name("classes.json")
+# The perceptrons tell these apart.
+MOTORWAY, PRIMARY, SECONDARY, TERTIARY, RESIDENTIAL = range(5)
+_SERVICE = 5
+# In km/h: usual speeds of travel, not limits.
+SPEEDS_KPH = {
+    "motorway": 100.0,
+    "primary": 65.0,
+    "secondary": 55.0,
+    "tertiary": 40.0,
+    "residential": 25.0,
+    "service": 15.0,
+    "motorway_link": 50.0,
+    "primary_link": 40.0,
+    "secondary_link": 35.0,
+    "tertiary_link": 30.0,
+}
+HIGHWAYS = np.array(list(SPEEDS_KPH), object)
+_FIRST_LINK = list(SPEEDS_KPH).index("motorway_link")
+# A link is a stroke up to this long that leaves a longer one in a fork. One of a lesser road is a slip lane.
+_LINK_M, _SLIP_M = 800.0, 200.0
+# A service road is a dead end up to this long, or a short road that is narrower than this.
+_DRIVE_M, _LANE_M, _LANE_WIDTH_M = 60.0, 200.0, 4.5
+# The perceptrons have seen no widths. So each metre over the first number, up to the second, adds to the logits:
+# a lane is 3.5 m wide, and a street seldom has more than two.
+_WIDE_M = (11.0, 21.0)
+_LOGITS_PER_M = np.array([0.15, 0.3, 0.25, 0.15, 0.0], np.float32)[:, None]
+# A motorway is a stretch of likely places, joined along strokes and at forks, with this many metres of sure ones.
+# Less is enough where the border hides the rest. These are chosen by cross-validation on the map of Rotterdam.
+_LIKELY, _SURE, _MOTORWAY_M, _CUT_MOTORWAY_M = 0.15, 0.75, 2500.0, 300.0
+# Main roads are rare, so a place is taken as a lesser road only from a little over even odds.
+_LESSER = 0.55
+
+Perceptron = list[tuple[Floats, Floats]]
+
+
+@cache
+def _stages() -> list[Perceptron]:
+    stages = json.loads(WEIGHTS.read_text())["stages"]
+    return [[(np.float32(layer["weights"]), np.float32(layer["bias"])) for layer in stage] for stage in stages]  # type: ignore[misc]
+
+
+def belief_of(perceptron: Perceptron, features: Floats, more_logits: Floats | float = 0.0) -> Floats:
+    """The probabilities (classes, places) for features (features, places)."""
+    for number, (weights, bias) in enumerate(perceptron):
+        features = weights @ (np.maximum(features, 0) if number else features) + bias[:, None]
+    logits = features + more_logits
+    odds = np.exp(logits - logits.max(axis=0))
+    return np.asarray(odds / odds.sum(axis=0))
+
+
+def second_features(shape: Shape, first: Perceptron) -> Floats:
+    return np.concatenate([shape.features, shape.company(belief_of(first, shape.features)[: TERTIARY + 1])])
+
+
+@dataclass(frozen=True, eq=False)
+class Classes:
+    shape: Shape
+    is_cut_off: Flags  # of each vertex: whether it is an end at the border of what is in view
+
+    @cached_property
+    def _width(self) -> Floats:
+        strokes = self.shape.strokes
+        return strokes.mean_within(strokes.graph.width[strokes.edge_of_place][None], FAR_M)[0]
+
+    @cached_property
+    def belief(self) -> Floats:
+        """The probabilities (classes, places), evened along each stroke so that it keeps its class at junctions."""
+        first, second = _stages()
+        by_width = _LOGITS_PER_M * (self._width.clip(*_WIDE_M) - _WIDE_M[0])
+        return self.shape.strokes.mean_within(belief_of(second, second_features(self.shape, first), by_width), FAR_M)
+
+    @cached_property
+    def motorway(self) -> Floats:
+        """The probability of a motorway at each place; but 0 on a stretch that is too short to be one."""
+        strokes, belief = self.shape.strokes, self.belief[MOTORWAY]
+        place, is_likely = strokes.place_of_arm, belief >= _LIKELY
+        along = np.flatnonzero(np.diff(strokes.stroke) == 0)
+        tip, stem = self.shape.forks
+        first, second = np.concatenate([along, place[tip]]), np.concatenate([along + 1, place[stem]])
+        is_link = is_likely[first] & is_likely[second]
+        count, stretch = groups_of(len(belief), first[is_link], second[is_link])
+        sure_m = np.bincount(stretch, belief >= _SURE, count) * STEP_M
+        ends = np.column_stack([strokes.first_place[:-1], strokes.first_place[1:] - 1])
+        goes_on = np.bincount(stretch[ends[self.is_cut_off[strokes.chains.ends]]], minlength=count) > 0
+        return belief * (sure_m >= np.where(goes_on, _CUT_MOTORWAY_M, _MOTORWAY_M))[stretch] * is_likely
+
+    @cached_property
+    def of_place(self) -> Indices:
+        """Primary and secondary roads look alike, so they are first weighed together against the lesser ones."""
+        belief = self.belief
+        main = np.where(belief[MOTORWAY] + belief[PRIMARY] > belief[SECONDARY], PRIMARY, SECONDARY)
+        lesser = np.where(belief[TERTIARY] > belief[RESIDENTIAL], TERTIARY, RESIDENTIAL)
+        is_lesser = belief[TERTIARY] + belief[RESIDENTIAL] > _LESSER
+        return np.select([self.motorway > 0, is_lesser], [MOTORWAY, lesser], main)
+
+    def _is_link(self) -> Flags:
+        strokes = self.shape.strokes
+        lengths = strokes.chains.lengths
+        tip, stem = (strokes.stroke[strokes.place_of_arm[arm]] for arm in self.shape.forks)
+        leaves_longer = np.bincount(tip[lengths[stem] > lengths[tip]], minlength=len(lengths)) > 0
+        longest = np.where(self.of_place == MOTORWAY, _LINK_M, _SLIP_M)
+        return leaves_longer[strokes.stroke] & (lengths[strokes.stroke] <= longest) & (self.of_place < RESIDENTIAL)
+
+    @cached_property
+    def ramps(self) -> Indices:
+        """The roads that fork from a motorway which goes on, whatever their own strokes look like."""
+        strokes, (tip, stem) = self.shape.strokes, self.shape.forks
+        is_ramp = (strokes.arms.onward[stem] >= 0) & (self.of_place[strokes.place_of_arm[stem]] == MOTORWAY)
+        roads = Chains.of_end(strokes.arms.end[tip[is_ramp]])
+        return roads[strokes.graph.chains.lengths[roads] <= _LINK_M]
+
+    def _is_service(self) -> Flags:
+        strokes = self.shape.strokes
+        ends, length = strokes.chains.ends, strokes.chains.lengths[strokes.stroke]
+        is_dead_end = ((strokes.graph.degree[ends] == 1) & ~self.is_cut_off[ends]).any(axis=1)[strokes.stroke]
+        is_minor = (is_dead_end & (length <= _DRIVE_M)) | ((self._width < _LANE_WIDTH_M) & (length <= _LANE_M))
+        return is_minor & (self.of_place == RESIDENTIAL)
+
+    def of_edges(self) -> Indices:
+        """Each edge's place in `HIGHWAYS`; a road has that of its middle."""
+        strokes, chains = self.shape.strokes, self.shape.strokes.graph.chains
+        code = np.where(self._is_service(), _SERVICE, self.of_place + _FIRST_LINK * self._is_link())
+        middle = (chains.offsets[:-1] + chains.offsets[1:] - 2) // 2 - np.arange(len(chains))
+        of_road = code[strokes.place_of_edge[chains.steps[middle]]]
+        of_road[self.ramps] = _FIRST_LINK + MOTORWAY
+        return of_road[chains.of_edge]

@@ -1,0 +1,28 @@
+"""The last step of forming: from a planar graph to one that a router can drive."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpu_roads.network import outline
+from gpu_roads.network.graph import Graph
+from gpu_roads.network.traffic.classes import Classes
+from gpu_roads.network.traffic.overpasses import Known, part_levels
+from gpu_roads.network.traffic.shape import Shape
+from gpu_roads.network.traffic.strokes import Strokes
+
+# An end this near the border was cut off by it.
+_BORDER_M = 8.0
+
+
+def for_routing(graph: Graph, area: Any, *, overpasses: bool, known: Known | None = None) -> Graph:
+    """Give each edge the traits `highway` and `layer`, and part the roads at overpasses. Those `known` always stay.
+
+    `area` is the ground that is in view.
+    """
+    if not len(graph):
+        return graph
+    classes = Classes(Shape(Strokes.of(graph)), outline.near_border(graph, area, _BORDER_M))
+    graph = replace(graph, traits={"highway": classes.of_edges(), "layer": np.zeros(len(graph), np.int8)})
+    return part_levels(graph, classes, known, find_new=overpasses)

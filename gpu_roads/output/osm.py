@@ -1,0 +1,88 @@
+"""A network as an OpenStreetMap file, which routing engines and editors read."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpu_roads.errors import InputError
+from gpu_roads.network.lines import Floats, Indices
+from gpu_roads.network.roads import Roads
+from gpu_roads.support.crs import WGS84, is_on_earth, reproject
+from gpu_roads.support.files import staged
+from gpu_roads.support.version import __version__
+
+OSM_SUFFIXES = (".osm", ".pbf")
+# libosmium can only discourage an upload. JOSM refuses one outright for the second word, which has the same length.
+_DISCOURAGED, _FORBIDDEN = b'upload="false"', b'upload="never"'
+
+
+def way_tags(highway: str, speed_kph: float, width_m: float, layer: int) -> dict[str, str]:
+    """A road's tags. Imagery tells no direction, and a router would take a motorway as one-way unless told."""
+    tags = {"highway": highway, "oneway": "no", "maxspeed": f"{speed_kph:.0f}", "source:maxspeed": "estimate"}
+    if width_m > 0:
+        tags["width"] = f"{width_m:.1f}"
+    return tags | ({"bridge": "yes", "layer": str(layer)} if layer else {})
+
+
+class _Writer:
+    """Routers want all nodes before the first way, and both in the order of positive ids. So the ways wait."""
+
+    def __init__(self, writer: Any, crs: str) -> None:
+        self.writer, self.crs, self.next_id = writer, crs, 1
+        self.node_ids: list[Indices] = []
+        self.ways: list[tuple[Any, ...]] = []
+
+    def _add_nodes(self, xy: Floats) -> Indices:
+        from osmium.osm.mutable import Node
+
+        ids = self.next_id + np.arange(len(xy))
+        self.next_id += len(xy)
+        for number, place in zip(ids.tolist(), reproject(xy, self.crs, WGS84).tolist(), strict=True):
+            longitude = (place[0] + 180) % 360 - 180
+            self.writer.add_node(Node(id=number, version=1, location=(longitude, place[1])))
+        return ids
+
+    def add(self, part: Roads) -> None:
+        self.node_ids.append(self._add_nodes(part.node_xy))
+        inner_counts = np.diff(part.offsets) - 2
+        first_inner = self.next_id + np.cumsum(inner_counts) - inner_counts
+        self._add_nodes(np.delete(part.xy, np.concatenate([part.offsets[:-1], part.offsets[1:] - 1]), axis=0))
+        tagged = part.highway, part.speed_kph, part.width_m, part.layer
+        self.ways.append((part.from_node, part.to_node, first_inner, inner_counts, *tagged))
+
+    def finish(self) -> None:
+        from osmium.osm.mutable import Way
+
+        node_id = np.concatenate(self.node_ids)
+        rows = (row for columns in self.ways for row in zip(*(column.tolist() for column in columns), strict=True))
+        for number, (start, end, first, count, *tagged) in enumerate(rows, 1):
+            nodes = [int(node_id[start]), *range(first, first + count), int(node_id[end])]
+            self.writer.add_way(Way(id=number, version=1, nodes=nodes, tags=way_tags(*tagged)))
+
+
+@contextmanager
+def osm_writer(target: Path, crs: str | None) -> Iterator[Callable[[Roads], None]]:
+    """Yield a function that takes the parts of a network in their order. Road i becomes way i + 1."""
+    import osmium
+
+    if crs is None or not is_on_earth(crs):
+        raise InputError(
+            f"{target}: OpenStreetMap's formats hold longitudes and latitudes, and this scene has no georeference; "
+            "georeference it, or write a .gpkg"
+        )
+    header, is_xml = osmium.io.Header(), target.suffix.lower() == ".osm"
+    header.set("generator", f"gpu-roads {__version__}")
+    header.set("sorting", "Type_then_ID")
+    header.set("xml_josm_upload", "false")
+    with staged(target) as file:
+        with osmium.SimpleWriter(osmium.io.File(str(file), "osm" if is_xml else "pbf"), header=header) as raw:
+            writer = _Writer(raw, crs)
+            yield writer.add
+            writer.finish()
+        if is_xml:
+            with open(file, "rb+") as stream:
+                stream.seek(stream.read(1024).index(_DISCOURAGED))
+                stream.write(_FORBIDDEN)

@@ -1,0 +1,92 @@
+"""How each class of road is drawn: in a preview, in a report, and by QGIS when it opens a GeoPackage."""
+
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+from typing import NamedTuple
+from xml.etree.ElementTree import Element, SubElement, tostring
+
+from gpu_roads.network.traffic.classes import HIGHWAYS
+
+
+class Look(NamedTuple):
+    colour: str
+    width: float  # as a multiple of a street's
+
+
+# Lesser classes come first, to be drawn beneath. A link looks like its road, but is as thin as a street.
+LOOKS = {
+    "service": Look("#c8c8c8", 0.7),
+    "residential": Look("#fff3a0", 1.0),
+    "tertiary": Look("#ffd600", 1.25),
+    "secondary": Look("#ff9d1e", 1.5),
+    "primary": Look("#ff4f38", 1.5),
+    "motorway": Look("#e23cd0", 1.75),
+}
+CASING, BRIDGE = "#141414", "#28e0ff"
+_STREET_MM, _CASING_MM, _BRIDGE_MM = 0.5, 0.25, 1.0
+
+
+def look_of(highway: str) -> Look:
+    road = highway.removesuffix("_link")
+    return LOOKS[road] if road == highway else LOOKS[road]._replace(width=1.0)
+
+
+def _add_rule(renderer: Element, label: str, condition: str, strokes: list[tuple[str, float, int]]) -> None:
+    """`strokes` are a colour, a width in millimetres and the pass in which it is drawn."""
+    rules, symbols = renderer
+    name = str(len(symbols))
+    SubElement(rules, "rule", key=name, symbol=name, label=label, filter=condition)
+    symbol = SubElement(symbols, "symbol", name=name, type="line", alpha="1")
+    for colour, width, level in strokes:
+        layer = SubElement(symbol, "layer", {"class": "SimpleLine", "enabled": "1", "pass": str(level)})
+        options = SubElement(layer, "Option", type="Map")
+        channels = ",".join(map(str, [*bytes.fromhex(colour[1:]), 255]))
+        settings = {"line_color": channels, "line_width": f"{width:g}", "line_width_unit": "MM", "capstyle": "flat"}
+        for key, value in settings.items():
+            SubElement(options, "Option", name=key, value=value, type="QString")
+
+
+def qgis_style() -> str:
+    """A QML document with a rule for each class, and one for bridges."""
+    root = Element("qgis", version="3.28.0", styleCategories="Symbology")
+    renderer = SubElement(root, "renderer-v2", type="RuleRenderer", symbollevels="1")
+    renderer.extend([Element("rules", key="roads"), Element("symbols")])
+    for highway in HIGHWAYS:
+        colour, width = look_of(highway)
+        level = 2 + list(LOOKS).index(highway.removesuffix("_link"))
+        strokes = [(CASING, width * _STREET_MM + _CASING_MM, 0), (colour, width * _STREET_MM, level)]
+        _add_rule(renderer, highway, f"\"highway\" = '{highway}'", strokes)
+    _add_rule(renderer, "bridge", '"layer" > 0', [(BRIDGE, _STREET_MM + _BRIDGE_MM, 1)])
+    return tostring(root, "unicode")
+
+
+def add_style(geopackage: Path) -> None:
+    """Store the style as the default of the layer `roads`, in the table that QGIS looks for."""
+    row = {
+        "f_table_catalog": "",
+        "f_table_schema": "",
+        "f_table_name": "roads",
+        "f_geometry_column": "geom",
+        "styleName": "by class",
+        "styleQML": qgis_style(),
+        "styleSLD": "",
+        "description": "Roads by their class, with bridges marked",
+        "owner": "",
+        "ui": "",
+    }
+    columns = ", ".join(f"{name} TEXT" for name in row)
+    try:
+        with closing(sqlite3.connect(geopackage)) as database, database:
+            database.execute("PRAGMA synchronous = OFF")  # the whole file is flushed before it gets its name
+            database.execute(
+                "CREATE TABLE layer_styles (id INTEGER PRIMARY KEY AUTOINCREMENT NOT NULL, "
+                f"{columns}, useAsDefault BOOLEAN, update_time DATETIME)"
+            )
+            database.execute(f"INSERT INTO layer_styles VALUES (1, {'?, ' * len(row)} 1, NULL)", list(row.values()))
+            database.execute(
+                "INSERT INTO gpkg_contents (table_name, data_type, identifier, srs_id) "
+                "VALUES ('layer_styles', 'attributes', 'layer_styles', 0)"
+            )
+    except sqlite3.OperationalError as error:
+        raise OSError(str(error)) from None

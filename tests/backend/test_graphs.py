@@ -1,0 +1,56 @@
+"""The native graph loops against SciPy, Shapely and NumPy."""
+
+import numpy as np
+import shapely
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from gpu_roads.backend import graphs
+from gpu_roads.network.chains import pair_at_plain_vertices
+
+seeds, counts = st.integers(0, 10_000), st.integers(0, 200)
+
+
+@given(seeds, st.integers(1, 200), counts)
+def test_groups_are_connected_components(seed, count, links):
+    first, second = np.random.default_rng(seed).integers(count, size=(2, links))
+    wanted = connected_components(coo_array((np.ones(links), (first, second)), (count, count)), directed=False)
+    found = graphs.groups_of(count, first, second)
+    assert (found[0], found[1].tolist()) == (wanted[0], wanted[1].tolist())
+
+
+@given(seeds, counts, st.sampled_from([0.0, 0.5, 7.0, 1e4]), st.sampled_from([10, 1e7]))
+def test_near_pairs_are_those_of_a_tree(seed, count, distance, extent):
+    points = np.random.default_rng(seed).uniform(-extent, extent, (count, 2)).round()
+    found = list(zip(*(side.tolist() for side in graphs.near_pairs(points, distance)), strict=True))
+    assert sorted(found) == sorted(KDTree(points).query_pairs(distance))
+
+
+@given(seeds, counts, counts)
+def test_overlapping_boxes_are_those_of_a_tree(seed, probe_count, count):
+    rng = np.random.default_rng(seed)
+    probes, segments = (
+        (rng.uniform(0, 500, (n, 1, 2)) + rng.standard_cauchy((n, 2, 2)) * 10).round() for n in (probe_count, count)
+    )
+    wanted = shapely.STRtree(shapely.linestrings(segments)).query(shapely.linestrings(probes))
+    assert np.transpose(graphs.overlapping_boxes(probes, segments)).tolist() == sorted(wanted.T.tolist())
+
+
+@given(seeds, counts)
+def test_numbering_is_that_of_unique(seed, count):
+    values = np.random.default_rng(seed).integers(300, size=(count, 2))
+    different, ranks = graphs.numbered(values, 300)
+    assert np.array_equal(different, np.unique(values))
+    assert np.array_equal(different[ranks], values)
+
+
+@given(seeds, counts)
+def test_chains_take_each_edge_once_and_run_through_partners(seed, count):
+    edges = np.random.default_rng(seed).integers(count + 1, size=(count, 2))
+    partner = pair_at_plain_vertices(edges, np.bincount(edges.ravel(), minlength=count + 1) == 2)
+    entered, chain = graphs.walk_chains(partner)
+    assert sorted(entered // 2) == list(range(count))
+    assert np.array_equal(partner[entered[:-1] ^ 1] == entered[1:], np.diff(chain) == 0)
