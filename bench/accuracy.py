@@ -20,6 +20,8 @@ from gpu_roads.support.vectors import LINES, read_features
 
 SETS = ("massachusetts", "dubai", "spacenet-rgb", "spacenet-ms", "spacenet-pan", "naip")
 RADAR_M = 2.5
+# What is also measured when it is switched off.
+SWITCHES = {"learned": ["int8"], "footprint": ["prune"]}
 
 
 def simulate(image: Path, target: Path, seed: int, hidden: Callable[[Any], Any] | None = None) -> Path:
@@ -44,6 +46,7 @@ def main() -> None:
     parser.add_argument("--split", default="val")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="for all runs")
     parser.add_argument("--method", action="append", help="only these, and no further tables")
+    parser.add_argument("--without", action="append", default=[], help="all methods but these")
     given = parser.parse_args()
     images = {name: sorted((given.data / name / given.split / "images").glob("*.tif")) for name in SETS}
     images = {name: files for name, files in images.items() if files}
@@ -56,10 +59,11 @@ def main() -> None:
         ]
         return [label, *map(cell, found)]
 
-    rows = [row(f"`{name}`", method=name) for name in given.method or METHODS if name != "vectorize"]
-    if not given.method:
-        rows.append(row("`learned`, `int8 = false`", method="learned", set={"int8": False}))
-        rows.append(row("`footprint`, `prune = false`", method="footprint", set={"prune": False}))
+    rows = []
+    for name in given.method or METHODS:
+        if name not in ("vectorize", *given.without):
+            rows.append(row(f"`{name}`", method=name))
+            rows += [row(f"`{name}`, `{key} = false`", method=name, set={key: False}) for key in SWITCHES.get(name, ())]
     print_table(["Quality (completeness, correctness) APLS", *images], rows)
     if given.method:
         return

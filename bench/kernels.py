@@ -62,7 +62,7 @@ def _radon(mask: Any) -> Contest:
 
     return Contest(
         f"Radon, {len(places)} boxes of 64 px, 180 angles, all iterations",
-        "`skimage.transform.radon`, once a box",
+        "OpenCV `HoughLines`, once a box",
         lambda: radon.radon_lines(cpu, mask, places, radon.Radon(64)),
         lambda: rivals.radon_peaks(mask, places, 64, 180),
         agree,
@@ -131,7 +131,7 @@ def contests(image: Any, mask: Any) -> Iterator[Contest]:
     scale = steger.Scale(8)
     yield Contest(
         "Steger points",
-        "`hessian_matrix` and eigenvalues",
+        "OpenCV's blur and derivatives",
         lambda: steger.line_points(cpu, grey, valid, [scale], least=10)[0],
         lambda: rivals.line_strength(grey, scale.sigma),
         lambda ours, theirs: np.corrcoef(ours[ours > 0], theirs[ours > 0])[0, 1] > 0.98,

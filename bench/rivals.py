@@ -5,18 +5,16 @@ from typing import Any
 import cv2
 import numpy as np
 from numpy.typing import NDArray
-from skimage.feature import hessian_matrix, hessian_matrix_eigvals
 from skimage.morphology import skeletonize
-from skimage.transform import radon
 
 Image = NDArray[Any]
 
 
 def radon_peaks(mask: Image, places: Image, side: int, angles: int) -> Image:
-    """Each box's strongest direction in degrees: one transform, with no iteration, width or end points."""
-    theta = np.arange(angles) * 180 / angles
-    boxes = (mask[y : y + side, x : x + side].astype(np.float32) for x, y, _ in places)
-    return np.array([theta[radon(box, theta, circle=False).max(axis=0).argmax()] for box in boxes])
+    """Each box's strongest direction in degrees: one Hough transform, with no iteration, width or end points."""
+    boxes = (mask[y : y + side, x : x + side] for x, y, _ in places)
+    found = (cv2.HoughLines(box, 1, np.pi / angles, side // 4) for box in boxes)
+    return np.array([-np.degrees(lines.ravel()[1]) for lines in found])
 
 
 def texture(mask: Image, width: float, length: float, directions: int) -> Image:
@@ -68,8 +66,9 @@ def footprints(grey: Image, hubs: Image, spokes: int, length: int) -> Image:
 
 def line_strength(grey: Image, sigma: float) -> Image:
     """Minus the lesser eigenvalue of the Hessian, with no direction or sub-pixel place."""
-    hessian = hessian_matrix(grey.astype(np.float32), sigma, mode="nearest", use_gaussian_derivatives=False)
-    return -hessian_matrix_eigvals(hessian)[1]
+    smooth = cv2.GaussianBlur(grey.astype(np.float32), (0, 0), sigma, borderType=cv2.BORDER_REPLICATE)
+    xx, xy, yy = (cv2.Sobel(smooth, -1, *orders) for orders in ((2, 0), (1, 1), (0, 2)))
+    return np.asarray(cv2.magnitude(xx - yy, 2 * xy) - (xx + yy))
 
 
 def skeleton_length(mask: Image) -> float:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import gpu_roads
 from gpu_roads.evaluation.inputs import compare
-from gpu_roads.evaluation.scores import Evaluation, figures, tally
+from gpu_roads.evaluation.scores import Evaluation, brief_tally, figures
 
 BUFFER_M = 5.0
 Finder = Callable[[Path], gpu_roads.RoadNetwork]
@@ -21,7 +21,7 @@ def score(images: Iterable[Path], find: Finder, ground: Callable[[Path], Path] =
     sums: Counter[str] = Counter()
     for image in images:
         comparison = compare(find(image), labels_of(image), aoi=ground(image), crs=None, one_of_many=True)
-        sums.update(tally(comparison, BUFFER_M, 0))
+        sums.update(brief_tally(comparison, BUFFER_M, 0))
     return figures(sums, BUFFER_M)
 
 

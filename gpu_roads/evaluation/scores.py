@@ -109,36 +109,55 @@ def _mean_square_distance(matched: Graph, reference: Graph, buffer: float) -> fl
     return float(np.mean(norm(points[point] - point_along(reference.segments[near], fraction)) ** 2))
 
 
-def tally(comparison: Comparison, buffer: float, seed: int) -> dict[str, float]:
-    roads, reference = (routing_graph(side.lines, comparison.area) for side in (comparison.roads, comparison.reference))
+def _graphs(comparison: Comparison) -> tuple[Graph, Graph]:
+    return routing_graph(comparison.roads.lines, comparison.area), routing_graph(
+        comparison.reference.lines, comparison.area
+    )
+
+
+def _matched(own: Graph, other: Graph, buffer: float) -> tuple[Graph, Graph]:
+    """The parts of `own` within `buffer` of `other`, and the rest."""
+    pieces, is_matched = cut(own, capsule_intervals(own, other, buffer))
+    return pieces.keep(is_matched), pieces.keep(~is_matched)
+
+
+def _main_sums(roads: Graph, reference: Graph, matched: tuple[Graph, Graph], seed: int) -> dict[str, float]:
     sums: dict[str, float] = {"scenes": 1}
+    for name, own, part in zip(("roads", "reference"), (roads, reference), matched, strict=True):
+        sums |= {name: own.lengths.sum(), f"{name} matched": part.lengths.sum()}
+    if len(reference):
+        onto_roads, onto_reference = routing.apls(roads, reference, seed)
+        sums |= {"routed": 1, "onto roads": onto_roads, "onto reference": onto_reference}
+        sums["apls"] = routing.harmonic_mean(onto_roads, onto_reference)
+    return sums
+
+
+def brief_tally(comparison: Comparison, buffer: float, seed: int) -> dict[str, float]:
+    """The sums for completeness, correctness, quality and APLS alone."""
+    roads, reference = _graphs(comparison)
+    matched = _matched(roads, reference, buffer)[0], _matched(reference, roads, buffer)[0]
+    return _main_sums(roads, reference, matched, seed)
+
+
+def tally(comparison: Comparison, buffer: float, seed: int) -> dict[str, float]:
+    """The sums for all measures. Those of several scenes can be added up."""
+    roads, reference = _graphs(comparison)
+    right, (found, missed) = _matched(roads, reference, buffer)[0], _matched(reference, roads, buffer)
+    sums = _main_sums(roads, reference, (right, found), seed) | {"gaps": len(np.unique(missed.component))}
     for name, own, other in (("roads", roads, reference), ("reference", reference, roads)):
-        pieces, matched = cut(own, capsule_intervals(own, other, buffer))
         intervals = parallel_intervals(own, other, buffer, SEGMENT_ANGLE)
         share = intervals.share(len(own))
         sums |= {
-            name: own.lengths.sum(),
-            f"{name} matched": pieces.lengths[matched].sum(),
             f"{name} segments": len(own),
             f"{name} shares": share.sum(),
             f"{name} shared": float(share @ own.lengths),
         }
-        if name == "reference":
-            sums["gaps"] = len(np.unique(pieces.keep(~matched).component))
-        elif sums["roads matched"] > 0:
-            sums["squares"] = sums["roads matched"] * _mean_square_distance(pieces.keep(matched), reference, buffer)
-            offsets = (
-                offsets_at(own, other, intervals, intervals.low) + offsets_at(own, other, intervals, intervals.high)
-            ) / 2
+        if own is roads and sums["roads matched"] > 0:
+            sums["squares"] = sums["roads matched"] * _mean_square_distance(right, reference, buffer)
+            low, high = (offsets_at(own, other, intervals, end) for end in (intervals.low, intervals.high))
+            offsets = (low + high) / 2
             sums |= {"segment squares": float(offsets @ offsets), "segment pairs": len(offsets)}
     if len(reference):
-        onto_roads, onto_reference = routing.apls(roads, reference, seed)
-        sums |= {
-            "routed": 1,
-            "onto roads": onto_roads,
-            "onto reference": onto_reference,
-            "apls": routing.harmonic_mean(onto_roads, onto_reference),
-        }
         sums |= dict(zip(("markers", "marbles", "holes"), routing.topo(roads, reference, buffer, seed), strict=True))
         sums |= _by_travel_time(comparison, seed)
     return sums

@@ -55,6 +55,7 @@ class NetworkParams(Params):
 
 
 _SMOOTH_STEP_M = 12.0
+_ONE_PLACE_M = 4.0  # about a lane's width
 # Two images of one place are seldom registered better than this.
 _TWIN_M, _TWIN_DEG = 8.0, 30.0
 _OWN_TWIN_DEG = 20.0  # one image's twins run more nearly alike
@@ -102,6 +103,8 @@ def clean(graph: Graph, params: NetworkParams, area: Any) -> Graph:
         return graph
     if params.smooth_passes:
         graph = junctions.straighten_junctions(graph.densified(_SMOOTH_STEP_M))
+        # Straightening brings the two halves of a slanted crossing together.
+        graph = junctions.untangle(graph, min(params.junction_m, _ONE_PLACE_M))
         graph = smoothing.smooth(graph, params.smooth_passes)
     if params.border_m:
         graph = outline.reach_border(graph, area, params.border_m)

@@ -1,5 +1,7 @@
 """One node for each crossing, in the right place."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from gpu_roads.network.chains import Chains
@@ -17,7 +19,6 @@ from gpu_roads.network.geometry import (
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Floats, Indices
 
-# The first rounds merge by the roads' widths. The others only undo the knots that pinholes leave in a narrow wedge.
 _MERGING_ROUNDS, _UNTANGLING_ROUNDS = 3, 5
 # Roads that cross at 60 degrees or less overlap over up to three times the usual limit. A loop goes at that length too.
 _NARROW_FORK_DEG, _OVERLAP_LIMITS, _LOOP_LIMITS = 62.0, 3.0, 3.0
@@ -110,14 +111,13 @@ def _merging_limit(graph: Graph, distance: float, widths: float) -> Floats:
     return np.maximum(distance, widths * width) * np.where(is_overlap, _OVERLAP_LIMITS, 1.0)
 
 
-def merge_junctions(graph: Graph, distance: float, widths: float) -> Graph:
-    """Shrink each link between junctions that is shorter than `distance`, or than `widths` road widths.
+def _shrunk(graph: Graph, limit_of: Callable[[Graph], Floats | float], rounds: int) -> Graph:
+    """Shrink the links between junctions that are under their limit, and small loops.
 
     Each round takes the shortest link at a junction, so that a row of side streets does not collapse.
     """
-    for turn in range(_MERGING_ROUNDS + _UNTANGLING_ROUNDS):
-        chains = graph.chains
-        limit = _merging_limit(graph, distance, widths) if turn < _MERGING_ROUNDS else distance
+    for _ in range(rounds):
+        chains, limit = graph.chains, limit_of(graph)
         between = (graph.degree[chains.ends] > 2).all(axis=1)
         is_loop = chains.ends[:, 0] == chains.ends[:, 1]
         short = np.flatnonzero(between & ~is_loop & (chains.lengths < limit))
@@ -128,6 +128,16 @@ def merge_junctions(graph: Graph, distance: float, widths: float) -> Graph:
         edges = graph.edges[shrinks[chains.of_edge]]
         graph = graph.merge(edges[:, 0], edges[:, 1], np.where(graph.degree > 2, graph.degree - 2.0, 1e-6))
     return graph
+
+
+def untangle(graph: Graph, distance: float) -> Graph:
+    """Make one junction of those within `distance`, as the knots that pinholes leave in a narrow wedge."""
+    return _shrunk(graph, lambda _: distance, _UNTANGLING_ROUNDS)
+
+
+def merge_junctions(graph: Graph, distance: float, widths: float) -> Graph:
+    """Shrink each link between junctions that is shorter than `distance`, or than `widths` road widths."""
+    return untangle(_shrunk(graph, lambda now: _merging_limit(now, distance, widths), _MERGING_ROUNDS), distance)
 
 
 def _sharpest_fork(graph: Graph, width: Floats, end: Indices) -> Floats:

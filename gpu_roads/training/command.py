@@ -18,7 +18,7 @@ from gpu_roads.engine.run import Progress
 from gpu_roads.engine.workers import choose_device
 from gpu_roads.errors import InputError
 from gpu_roads.evaluation.inputs import PLAIN_METRES, compare
-from gpu_roads.evaluation.scores import Evaluation, figures, tally
+from gpu_roads.evaluation.scores import Evaluation, brief_tally, figures
 from gpu_roads.methods.learned.model import SHIPPED, load_model
 from gpu_roads.scene.source import is_raster
 from gpu_roads.support.files import staged
@@ -43,7 +43,7 @@ def _validate(model: Path, pairs: Sequence[Pair], scene_options: dict[str, Any])
         reference = trace_mask(pair, scene_options.get("gsd")) if is_raster(pair.roads) else pair.roads
         plain = PLAIN_METRES if roads.crs is None else roads.crs
         sums.update(
-            tally(compare(roads, reference, aoi=pair.image, crs=plain, one_of_many=True, one_place=False), 5.0, 0)
+            brief_tally(compare(roads, reference, aoi=pair.image, crs=plain, one_of_many=True, one_place=False), 5.0, 0)
         )
     return figures(sums, 5.0)
 

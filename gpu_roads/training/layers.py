@@ -91,7 +91,7 @@ SMALL = Design(
         Layer("c4", 32, skip="b4"),
     ),
     stride=16,
-    receptive_radius=144,
+    receptive_radius=160,
 )
 
 # EfficientNet-Lite0 (Tan and Le 2019, table 1) without its last stage: kernel, stride, expansion, channels, blocks.

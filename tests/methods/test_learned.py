@@ -52,7 +52,7 @@ def faint_bend(path, level):
 def test_a_gap_is_bridged_along_the_faint_road_and_only_there(tmp_path, level, path_m, parts, tile_size):
     scene, roads = faint_bend(tmp_path / "bend.tif", level)
     model = write_model(tmp_path / "m.onnx", weights=[[1, 0, 0]], bias=[0], normalisation="raw", threshold="0.75")
-    values = {"path_m": path_m, "learned.low_threshold": 0.7, "gap_m": 0, "undershoot_m": 0}
+    values = {"path_m": path_m, "path_doubt_m": 40, "learned.low_threshold": 0.7, "gap_m": 0, "undershoot_m": 0}
     network = gpu_roads.extract(scene, model=model, set=values, tile_size=tile_size)
     assert (drawing.parts(network), network.junction_count) == (parts, 0)
     assert drawing.share_near(network, on_map(lines(*roads)), 3.0) > 0.99

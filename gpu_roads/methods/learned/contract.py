@@ -24,12 +24,12 @@ class LearnedParams(CentrelineParams):
     """A model's metadata may hold any of these, in place of the defaults."""
 
     threshold: float = Field(0.75, gt=0, le=1, description="this probability is road")
-    low_threshold: float = Field(0.5, gt=0, le=1, description="this is road where it joins two roads")
+    low_threshold: float = Field(0.4, gt=0, le=1, description="this is road where it joins two roads")
     bridge_m: float = Field(16.0, ge=0, le=200, description="how far the low threshold reaches from a road")
     max_width_m: float = Field(40.0, gt=0, le=300, description="wider areas get no centreline")
     path_m: float = Field(60.0, ge=0, le=100, description="the longest path through the probabilities over a gap")
     path_doubt_m: float = Field(
-        40.0, ge=0, le=1000, description="that path's length, each metre weighed by ln(threshold / probability)"
+        15.0, ge=0, le=1000, description="that path's length, each metre weighed by ln(threshold / probability)"
     )
     int8: bool = Field(True, description="on the CPU, run the model's faster 8-bit twin if it has one")
     resolution_m: float | None = Field(None, ge=0.05, le=20, description="the pixel size that the model wants")

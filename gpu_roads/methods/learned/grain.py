@@ -4,11 +4,13 @@ import numpy as np
 
 from gpu_roads.methods.base import Tile
 from gpu_roads.network.lines import Floats
+from gpu_roads.support.timing import timed
 
 # The square that is read reaches this far from the junction, to take in the parapets of a wide bridge.
 _REACH_M, _STEPS = 10.0, 10
 
 
+@timed("tiles:grain")
 def grain_at(tile: Tile, xy: Floats, resolution: float) -> Floats:
     """The mean direction of edges around points (n, 2) in working pixels, as `Graph`'s mark `GRAIN` has it.
 

@@ -44,10 +44,10 @@ class Learned(CentrelineMethod[LearnedParams]):
     network_defaults: ClassVar[dict[str, Any]] = {
         "gap_m": 30.0,
         "undershoot_m": 18.0,
-        "min_network_m": 60.0,
+        "min_network_m": 80.0,
         "spur_m": 15.0,
         "border_m": 8.0,
-        "junction_widths": 0.6,
+        "junction_widths": 0.8,
         "stub_m": 15.0,
     }
     reads = ("model",)

@@ -11,11 +11,13 @@ from gpu_roads.network.traffic.classes import Classes
 from gpu_roads.network.traffic.overpasses import Known, part_levels
 from gpu_roads.network.traffic.shape import Shape
 from gpu_roads.network.traffic.strokes import Strokes
+from gpu_roads.support.timing import timed
 
 # An end this near the border was cut off by it.
 _BORDER_M = 8.0
 
 
+@timed("network:traffic")
 def for_routing(graph: Graph, area: Any, *, overpasses: bool, known: Known | None = None) -> Graph:
     """Give each edge the traits `highway` and `layer`, and part the roads at overpasses. Those `known` always stay.
 
