@@ -1,0 +1,89 @@
+"""Make the manual's pictures: `python docs/pictures.py DATA`. They show a scene of the set `dubai`, which is CC0."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import rasterio
+from PIL import Image, ImageDraw
+
+import gpu_roads
+
+FOLDER = Path(__file__).with_name("pictures")
+SCENE = "tile2_006"
+PANEL, CAPTION, GAP = 220, 18, 4
+# Each method's settings, and the stages that are shown, as `--debug-dir` names them.
+LINES = {"channels": ["asphalt"], "road_widths_m": [14]}
+STAGES = {
+    "learned": ({}, ["probability", "mask", "skeleton"]),
+    "spectral": ({}, ["clusters", "road_cluster", "refined"]),
+    "footprint": ({}, ["grey", "footprints", "pruned_tree"]),
+    "ridge": (LINES, ["asphalt_14m_points", "classes", "lines"]),
+    "intermap": (LINES, ["asphalt", "asphalt_score", "lines"]),
+    "tum": (LINES, ["asphalt", "asphalt_14m_linked", "lines"]),
+}
+
+
+def stage_picture(path: Path) -> Image.Image:
+    """A stage in grey, from its least value to its greatest."""
+    with rasterio.open(path) as dataset:
+        values = dataset.read(1).astype(float)
+    values = values.clip(0) if "score" in path.name else values
+    return Image.fromarray((255 * (values - values.min()) / max(np.ptp(values), 1e-9)).astype(np.uint8))
+
+
+def result_picture(network: gpu_roads.RoadNetwork, scene: Path) -> Image.Image:
+    """The roads over the dimmed scene, thick enough for a small panel."""
+    with rasterio.open(scene) as dataset:
+        picture, to_pixels = Image.fromarray(np.moveaxis(dataset.read() // 2, 0, 2)), ~dataset.transform
+    for line in network.geometries():
+        ImageDraw.Draw(picture).line([to_pixels @ point for point in line.coords], "yellow", 4)
+    return picture
+
+
+def strip(panels: dict[str, Image.Image]) -> Image.Image:
+    """The middles of the panels side by side, each under its name."""
+    sheet = Image.new("RGB", (len(panels) * (PANEL + GAP) - GAP, PANEL + CAPTION), "white")
+    for number, (name, panel) in enumerate(panels.items()):
+        side = min(panel.size)
+        left, top = (panel.width - side) // 2, (panel.height - side) // 2
+        small = panel.convert("RGB").resize((PANEL, PANEL), box=(left, top, left + side, top + side))
+        sheet.paste(small, (number * (PANEL + GAP), CAPTION))
+        ImageDraw.Draw(sheet).text((number * (PANEL + GAP) + 2, 1), name, "black", font_size=13)
+    return sheet
+
+
+def screenshot(page: Path, target: Path) -> None:
+    from shutil import which
+
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        tab = playwright.chromium.launch(executable_path=which("chromium")).new_page()
+        tab.set_viewport_size({"width": 960, "height": 600})
+        tab.goto(page.as_uri())
+        tab.wait_for_selector("canvas[data-state=drawn]")
+        tab.screenshot(path=target, quality=70)
+
+
+def main(data: Path, work: Path) -> None:
+    scene = data / "dubai/val/images" / f"{SCENE}.tif"
+    FOLDER.mkdir(exist_ok=True)
+    for method, (values, names) in STAGES.items():
+        stages, preview = work / method, work / f"{method}.png"
+        network = gpu_roads.extract(scene, method=method, set=values, debug_dir=stages, preview=preview)
+        panels = {name: stage_picture(stages / f"{name}.tif") for name in names} | {
+            "the network": result_picture(network, scene)
+        }
+        strip(panels).save(FOLDER / f"{method}.jpg", quality=75)
+        if method == "learned":
+            Image.open(preview).save(FOLDER / "roads.jpg", quality=72)
+            labels = data / "dubai/val/roads" / f"{SCENE}.geojson"
+            gpu_roads.evaluate(network, labels, aoi=scene, report=work / "report.html", image=scene)
+            screenshot(work / "report.html", FOLDER / "report.jpg")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        main(Path(sys.argv[1]), Path(folder))
