@@ -1,4 +1,4 @@
-"""Inputs for the measurements: mosaics of real scenes, and simulated radar."""
+"""Inputs for the measurements: mosaics of real scenes."""
 
 import argparse
 from functools import cache
@@ -8,11 +8,8 @@ from typing import Any
 
 import numpy as np
 import rasterio
-import shapely
 from numpy.typing import NDArray
-from rasterio.features import rasterize
 from rasterio.windows import Window
-from scipy.ndimage import gaussian_filter
 
 from gpu_roads.support.files import staged
 
@@ -91,15 +88,3 @@ def repeated(source: Path, times: int) -> Path:
         f'<VRTDataset rasterXSize="{side * times}" rasterYSize="{side * times}">{georeference}{bands}</VRTDataset>'
     )
     return path
-
-
-def radar_amplitude(roads: Any, shape: tuple[int, int], transform: rasterio.Affine, seed: int) -> NDArray[np.float32]:
-    """Three looks of speckle; roads 10 m wide and 8 dB below ground that itself varies by 1.5 dB."""
-    rng, fine = np.random.default_rng(seed), 4
-    drawn = np.zeros((shape[0] * fine, shape[1] * fine), np.uint8)
-    if len(roads):
-        rasterize(shapely.buffer(roads, 5.0), out=drawn, transform=transform @ rasterio.Affine.scale(1 / fine))
-    cover = drawn.reshape(shape[0], fine, shape[1], fine).mean(axis=(1, 3))
-    relief = gaussian_filter(rng.standard_normal(shape), 12)
-    power = 10 ** (0.15 * relief / relief.std()) * (1 - cover * (1 - 10**-0.8))
-    return np.sqrt(power * rng.gamma(3, 1 / 3, shape)).astype(np.float32)

@@ -16,11 +16,16 @@ def labels_of(image: Path) -> Path:
     return image.parents[1] / "roads" / f"{image.stem}.geojson"
 
 
-def score(images: Iterable[Path], find: Finder, ground: Callable[[Path], Path] = Path) -> Evaluation:
+def score(
+    images: Iterable[Path],
+    find: Finder,
+    ground: Callable[[Path], Path] = Path,
+    labels: Callable[[Path], Path] = labels_of,
+) -> Evaluation:
     """Pool the scores of all scenes. `ground` gives the raster on whose valid pixels a scene is judged."""
     sums: Counter[str] = Counter()
     for image in images:
-        comparison = compare(find(image), labels_of(image), aoi=ground(image), crs=None, one_of_many=True)
+        comparison = compare(find(image), labels(image), aoi=ground(image), crs=None, one_of_many=True)
         sums.update(brief_tally(comparison, BUFFER_M, 0))
     return figures(sums, BUFFER_M)
 

@@ -5,7 +5,7 @@ import typing
 
 from gpu_roads.config import Options
 from gpu_roads.methods import METHODS, method_class
-from gpu_roads.methods.lines.steger import LineParams
+from gpu_roads.methods.steger import LineParams
 from gpu_roads.network.forming import NetworkParams
 
 

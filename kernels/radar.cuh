@@ -37,16 +37,21 @@ GR_HD float uniformity_score(float ratio, const OperatorSettings& s) {
     return 1.f - (1.f - s.uniformity_min) * clamp((ratio - low) / (high - low), 0.f, 1.f);
 }
 
-// Equation 3 for a dark road, in the best direction. A direction has nine regions of `size` offsets
-// (x, y): along the road three times, the centre and then both sides.
-GR_HD float road_score(const Plane& grey, int x, int y, const int* offsets, int directions, int size, int invert,
-                       const OperatorSettings& settings) {
+// Where the operator is applied, and the first of the directions that are tried there.
+struct OperatorPlace {
+    int x, y, direction;
+};
+
+// Equation 3 for a dark road, in the best of `tried` directions. A direction has nine regions of `size`
+// samples: along the road three times, the centre and then both sides. `sample(n)` is the n-th of them all.
+template <class Sample> GR_HD float road_score(Sample sample, int first, int tried, int directions, int size,
+                                               int invert, const OperatorSettings& settings) {
     float best = 0;
-    for (int direction = 0; direction < directions; ++direction) {
+    for (int turn = 0; turn < tried; ++turn) {
         auto mean = [&](int region) {
-            const int* offset = offsets + 2 * size * (9 * direction + region);
+            const int start = size * (9 * wrapped(first + turn, directions) + region);
             int sum = 0;
-            for (int k = 0; k < size; ++k) sum += grey.or_edge(x + offset[2 * k], y + offset[2 * k + 1]);
+            for (int k = 0; k < size; ++k) sum += sample(start + k);
             return float(invert ? 255 * size - sum : sum) / float(size) + 1.f;  // never zero
         };
         float edges = 0, uniformity = 1, previous = 0;

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from itertools import chain, repeat
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -13,6 +14,7 @@ from gpu_roads.errors import InputError
 from gpu_roads.methods.base import Method
 from gpu_roads.network import forming, outline
 from gpu_roads.network.blocks import BlockRoads, Lattice, cut_block, in_view, inside
+from gpu_roads.network.forming import NetworkParams
 from gpu_roads.network.graph import OWNER, Graph
 from gpu_roads.network.lines import Floats, Lines
 from gpu_roads.network.roads import Placement
@@ -24,6 +26,7 @@ from gpu_roads.support.vectors import Bounds
 from gpu_roads.support.version import __version__
 
 _BENT_STEP_M = 10.0
+_RIM_M = 100.0  # keeps the cut of a view clear of a scene's own border
 
 
 def into_frame_of(scene: Scene, other: Scene) -> Callable[[Floats], Floats]:
@@ -78,9 +81,8 @@ def _ground_in(view: Bounds, scene: Scene, method: Method[Any], found: list[Tile
     ground = joined_ground([tile.ground for tile in found], [tile.core for tile in found], method.grid)
     if np.isinf(view).all():
         return ground
-    around = np.reshape(in_frame_of(scene, method.scene, method.scene.footprint()).bounds, (2, 2))
-    box = shapely.box(*np.clip(np.reshape(view, (2, 2)), around[0] - 100, around[1] + 100).ravel())
-    return shapely.buffer(shapely.intersection(ground, in_frame_of(method.scene, scene, box)), 0)
+    seen = in_view(shapely.buffer(in_frame_of(scene, method.scene, method.scene.footprint()), _RIM_M).envelope, view)
+    return shapely.buffer(shapely.intersection(ground, in_frame_of(method.scene, scene, seen)), 0)
 
 
 def _lines_in(lattice: Lattice, block: int, to_frame: Callable[[Floats], Floats], found: list[TileResult]) -> Graph:
@@ -92,32 +94,72 @@ def _lines_in(lattice: Lattice, block: int, to_frame: Callable[[Floats], Floats]
     return replace(graph, marks=graph.marks | {OWNER: lattice.block_at(to_frame(graph.xy))})
 
 
-def _cleaned(graph: Graph, method: Method[Any], ground: Any) -> Graph:
+class _Share(NamedTuple):
+    """A scene's part in a block, in its own frame."""
+
+    method: Method[Any]
+    rated: Graph
+    ground: Any
+    weight: float
+
+
+def _cleaned(graph: Graph, network: NetworkParams, ground: Any, aoi: Any) -> Graph:
     """The network on its valid ground, and within the area of interest."""
     if len(graph):
-        graph = forming.clean(graph, method.network, ground)
-    for area in (ground, method.scene.aoi):
+        graph = forming.clean(graph, network, ground)
+    for area in (ground, aoi):
         if area is not None and len(graph):
             graph = outline.clip(graph, area)
     return graph
 
 
+def _weighted(graph: Graph, share: _Share, scene: Scene) -> Graph:
+    """A graph of the share as it enters the fusion, which is in the frame of `scene`."""
+    moved = graph.moved(into_frame_of(scene, share.method.scene)(graph.xy))
+    return replace(moved, confidence=graph.confidence * np.float32(share.weight))
+
+
+def _own_network(share: _Share, scene: Scene) -> Graph:
+    method, graph = share.method, share.rated
+    if len(graph):
+        graph = _cleaned(method.connect(graph), method.network, share.ground, method.scene.aoi)
+    return _weighted(graph, share, scene)
+
+
+def _common_network(shares: Sequence[_Share], scene: Scene) -> Graph:
+    """Hoheisel 2003, section 6.6.1: fuse the rated lines and connect them once, so that weak ones can be saved."""
+    lead = max((share.method for share in shares), key=lambda method: method.line_fusion)
+    graph = forming.fuse([_weighted(share.rated, share, scene) for share in shares], lead.network, agree=True)
+    if not len(graph):
+        return graph
+    seen = [share for share in shares if not share.ground.is_empty]
+    ground = shapely.union_all([in_frame_of(scene, share.method.scene, share.ground) for share in seen])
+    aois = [in_frame_of(scene, one.method.scene, one.method.scene.aoi) for one in seen if one.method.scene.aoi]
+    return _cleaned(lead.connect(graph), lead.network, ground, shapely.union_all(aois) if aois else None)
+
+
 def form_block(
     methods: Sequence[Method[Any]], lattice: Lattice, block: int, found: list[TileResult]
 ) -> tuple[BlockRoads, timing.Seconds]:
-    """Form a block from the tiles in its view. The scenes' networks are fused in the first one's frame."""
-    scene, graphs = methods[0].scene, []
+    """Form a block from the tiles in its view. Several scenes are fused in the first one's frame."""
+    scene, network, shares = methods[0].scene, methods[0].network, []
     with timing.recording() as seconds, timing.timed("network"):
-        for number, method in enumerate(methods):
+        for number, (method, weight) in enumerate(
+            zip(methods, chain(network.fusion_weights, repeat(1.0)), strict=False)
+        ):
             own = [tile for tile in found if tile.scene == number and not tile.ground.is_empty]
-            to_frame = into_frame_of(scene, method.scene)
-            graph = _lines_in(lattice, block, to_frame, own)
-            if len(graph):
-                graph = _cleaned(method.connect(graph), method, _ground_in(lattice.view(block), scene, method, own))
-            graphs.append(graph.moved(to_frame(graph.xy)))
+            graph = _lines_in(lattice, block, into_frame_of(scene, method.scene), own)
+            ground = _ground_in(lattice.view(block), scene, method, own) if own else shapely.Polygon()
+            shares.append(_Share(method, method.rate(graph) if len(graph) else graph, ground, weight))
+        of_lines = [share for share in shares if share.method.line_fusion]
+        if len(of_lines) > 1:
+            graphs = [_own_network(share, scene) for share in shares if not share.method.line_fusion]
+            graphs.append(_common_network(of_lines, scene))
+        else:
+            graphs = [_own_network(share, scene) for share in shares]
         area = whole_area([method.scene for method in methods])
-        graph = forming.join(graphs, area, agree=True) if len(graphs) > 1 else graphs[0]
-        graph = for_routing(graph, in_view(area, lattice.view(block)), overpasses=methods[0].network.overpasses)
+        graph = forming.join(graphs, area, agree=True, given=network) if len(graphs) > 1 else graphs[0]
+        graph = for_routing(graph, in_view(area, lattice.view(block)), overpasses=network.overpasses)
         if scene.georef.is_spline:  # a straight line in the frame is bent on the map
             graph = graph.densified(_BENT_STEP_M)
         formed = cut_block(graph, block, placement_of(methods))

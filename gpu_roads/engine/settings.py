@@ -103,6 +103,10 @@ class Settings:
         """Open the scenes that are to be fused. Several files may be one of them, unless each has its sensor named."""
         options = self.options
         scenes = list(sources) if len(options.sensor) > 1 else together(sources, sharpen=options.sharpen)
+        if len(weights := self.stated_sections().get("network", {}).get("fusion_weights", ())) > len(scenes):
+            raise InputError(
+                f"network.fusion_weights: has {len(weights)} weights for {len(scenes)} scenes; give one each"
+            )
         return [self.open(source, name, number, len(scenes)) for number, source in enumerate(scenes)]
 
     def open(self, source: Source, name: str | None = None, number: int = 0, count: int = 1) -> Scene:
@@ -153,7 +157,7 @@ class Settings:
         if reason is not None:
             logger.info("%s: method %s, as %s", scene.name, name, reason)
         kind = method_class(name)
-        own = (kind.radar_defaults if scene.sensor == "sar" else {}) | self.sections.get(name, {})
+        own = kind.values_for(scene, self.sections.get(name, {}))
         network = validate(
             NetworkParams, kind.network_defaults | self.sections.get("network", {}), "configuration", "network."
         )

@@ -91,6 +91,8 @@ class Method(ABC, Generic[P]):
     radar_defaults: ClassVar[dict[str, Any]] = {}
     # Which of the options model, seeds and context it reads.
     reads: ClassVar[tuple[str, ...]] = ()
+    # Above 0, its rated lines are fused with those of other scenes, and the method that is highest connects them all.
+    line_fusion: ClassVar[int] = 0
 
     grid: Grid
     halo: int  # pixels that `detect` needs around a core
@@ -100,6 +102,11 @@ class Method(ABC, Generic[P]):
     def __init__(self, scene: Scene, params: P, network: NetworkParams, options: Options) -> None:
         self.scene, self.params, self.network, self.options = scene, params, network, options
         self.prepare()
+
+    @classmethod
+    def values_for(cls, scene: Scene, stated: dict[str, Any]) -> dict[str, Any]:
+        """The parameters that differ from those of `params_class`, given what the user stated."""
+        return (cls.radar_defaults if scene.sensor == "sar" else {}) | stated
 
     @abstractmethod
     def prepare(self) -> None:
@@ -126,8 +133,12 @@ class Method(ABC, Generic[P]):
         """What decides the result beside the scene, the configuration and the files that it names."""
         return None
 
+    def rate(self, graph: Graph) -> Graph:
+        """Give the lines of one block and its margin their confidence."""
+        return graph
+
     def connect(self, graph: Graph) -> Graph:
-        """Join the lines of one block and its margin. Cleaning follows."""
+        """Join the rated lines of one block and its margin. Cleaning follows."""
         return forming.connect(graph, self.network)
 
     def pixels(self, key: str, metres: float, low: float, high: float) -> float:

@@ -19,10 +19,10 @@ from gpu_roads.scene.scene import Scene
 
 # How each channel adds coolness to brightness, and whether roads are bright in it. Pavement of any
 # brightness is cool: bluer than soil and plants, and darker in the infrared.
-_RECIPES = {"bright": (0, True), "dark": (0, False), "paved": (1, True), "asphalt": (-1, False)}
-ChannelName = Literal["auto", "bright", "dark", "paved", "asphalt", "grey", "red", "green", "blue", "nir"]
+_RECIPES = {"bright": (0, True), "dark": (0, False), "paved": (1, True), "cool": (4, True), "asphalt": (-1, False)}
+ChannelName = Literal["auto", "bright", "dark", "paved", "cool", "asphalt", "grey", "red", "green", "blue", "nir"]
 MIDDLE = 128  # the level of typical ground
-_LEVELS_PER_SIGMA = 32.0
+LEVELS_PER_SIGMA = 32.0
 SPECKLE_RADIUS = 2
 # Radar is scaled so that this percentile is the middle level. It lies above the median, which may be water.
 _RADAR_PERCENTILE, _SPECKLE_BLOCK = 70, 6
@@ -42,7 +42,7 @@ def candidates(grid: Grid) -> list[ChannelName]:
     """The channels among which `auto` chooses."""
     if grid.scene.sensor == "sar":
         return ["dark"]
-    return ["paved", "asphalt", "bright", "dark"] if set(RGB) <= set(grid.roles) else ["bright", "dark"]
+    return ["paved", "cool", "asphalt", "bright", "dark"] if set(RGB) <= set(grid.roles) else ["bright", "dark"]
 
 
 def check_channel(grid: Grid, name: str, key: str) -> None:
@@ -55,15 +55,17 @@ def check_channel(grid: Grid, name: str, key: str) -> None:
 @dataclass(frozen=True, eq=False)
 class Channel:
     name: str
-    weights: NDArray[np.float64]
+    weights: NDArray[np.float64]  # as `grey_levels` takes them
     bright: bool  # whether roads are brighter than their sides in it
     speckle: float | None = None
+    tones: NDArray[np.uint8] | None = None  # the level that takes the place of each
 
     def image(self, tile: Tile) -> Array:
         backend, pixels = tile.backend, tile.pixels
         if self.speckle is not None:
             pixels = despeckle(backend, pixels[0], tile.valid, SPECKLE_RADIUS, self.speckle)[None]
-        return grey_levels(backend, pixels, tile.valid, self.weights, fill=MIDDLE)
+        grey = grey_levels(backend, pixels, tile.valid, self.weights, fill=MIDDLE)
+        return grey if self.tones is None else backend.table(self.tones).take(grey)
 
 
 def make_channel(name: str, sample: Sample, grid: Grid, *, dark: bool = False, stretch: bool = True) -> Channel:
@@ -74,7 +76,7 @@ def make_channel(name: str, sample: Sample, grid: Grid, *, dark: bool = False, s
     coolness, bright = _RECIPES.get(name, (0, not dark))
     as_stored = not stretch and grid.scene.dtype == "uint8" and not coolness
     if grid.scene.sensor == "sar":
-        gain = 1.0 if as_stored else MIDDLE / max(float(np.percentile(sample.pixels, _RADAR_PERCENTILE)), 1e-30)
+        gain = 1.0 if as_stored else MIDDLE / typical_amplitude(sample)
         return Channel(name, np.array([gain, 0.0]), name == "bright", _speckle(sample))
     roles = np.array(grid.roles)
     visible = (roles == name) if name in grid.roles else (roles != "nir") | (len(roles) == 1)
@@ -86,8 +88,13 @@ def make_channel(name: str, sample: Sample, grid: Grid, *, dark: bool = False, s
     mean, deviation = sample.moments
     deviation = np.maximum(deviation, _LEAST_VARIATION * np.abs(mean))
     weights = (weights + coolness * cool) / deviation
-    weights *= _LEVELS_PER_SIGMA / max(float(np.einsum("b,bn->n", weights, sample.pixels).std()), 1.0)
+    weights *= LEVELS_PER_SIGMA / max(float(np.einsum("b,bn->n", weights, sample.pixels).std()), 1.0)
     return Channel(name, np.append(weights, MIDDLE - weights @ mean), bright)
+
+
+def typical_amplitude(sample: Sample) -> float:
+    """That of a radar scene's ordinary ground."""
+    return max(float(np.percentile(sample.pixels, _RADAR_PERCENTILE)), 1e-30)
 
 
 def _speckle(sample: Sample) -> float:

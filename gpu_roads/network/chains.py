@@ -149,7 +149,9 @@ class Chains:
         """The points `distance` in from the ends `end`, at most the whole way."""
         if not len(end):
             return self.xy[:0]
-        station = self._station_from_ends(end, distance)
+        return self._points_at(self._station_from_ends(end, distance))
+
+    def _points_at(self, station: Floats) -> Floats:
         return np.column_stack([np.interp(station, self.stations, self.xy[:, axis]) for axis in (0, 1)])
 
     def headings(self, end: Indices, distance: Floats | float) -> Floats:
@@ -168,6 +170,17 @@ class Chains:
         inner = np.flatnonzero(self.of_place[:-2] == self.of_place[2:]) + 1
         steps = np.diff(self.xy, axis=0)
         return inner, degrees_between(steps.take(inner - 1, axis=0), steps.take(inner, axis=0))
+
+    def turns_over(self, places: Indices, distance: float) -> Floats:
+        """The degrees by which chains turn at `places`, from `distance` before to as far after."""
+        if not len(places):
+            return np.zeros(0)
+        chain = self.of_place[places]
+        first, last = self.stations[self.offsets[chain]], self.stations[self.offsets[chain + 1] - 1]
+        before, after = (
+            self._points_at((self.stations[places] + way).clip(first, last)) for way in (-distance, distance)
+        )
+        return degrees_between(self.xy[places] - before, after - self.xy[places])
 
     def corners(self, tolerance: float) -> Flags:
         """The places that Douglas and Peucker's algorithm keeps."""

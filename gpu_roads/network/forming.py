@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 else:
     Highway = Literal[tuple(SPEEDS_KPH)]
 Speed = Annotated[float, Field(ge=1, le=300)]
+Weight = Annotated[float, Field(ge=0, le=1)]
 
 
 class NetworkParams(Params):
@@ -43,6 +44,9 @@ class NetworkParams(Params):
     simplify_m: float = Field(0.3, ge=0, le=20, description="vertices that change a road by less go")
     overpasses: bool = Field(True, description="false makes a junction of every crossing")
     speeds_kph: dict[Highway, Speed] = Field({}, description="speeds by class, in place of the usual ones")
+    fusion_m: float = Field(8.0, gt=0, le=100, description="lines of fused scenes within this are one road")
+    fusion_deg: float = Field(30.0, ge=0, le=90, description="if they run alike within this angle")
+    fusion_weights: tuple[Weight, ...] = Field((), description="from 0 to 1, in the order of the scenes; else 1")
     block_m: float | None = Field(
         None, ge=128, le=1e7, description="the side of the blocks in which the network is formed; by default 4096"
     )
@@ -56,9 +60,7 @@ class NetworkParams(Params):
 
 _SMOOTH_STEP_M = 12.0
 _ONE_PLACE_M = 4.0  # about a lane's width
-# Two images of one place are seldom registered better than this.
-_TWIN_M, _TWIN_DEG = 8.0, 30.0
-_OWN_TWIN_DEG = 20.0  # one image's twins run more nearly alike
+_OWN_TWIN_DEG = 20.0  # one image's twins run more nearly alike than two images'
 _JOIN_GAP_M = 20.0  # what two networks may both have left out at their seam
 
 
@@ -112,19 +114,29 @@ def clean(graph: Graph, params: NetworkParams, area: Any) -> Graph:
     return junctions.node_crossings(smoothing.simplify(graph, params.simplify_m))
 
 
-def join(graphs: Sequence[Graph], area: Any, *, agree: bool) -> Graph:
+def fuse(graphs: Sequence[Graph], params: NetworkParams, *, agree: bool) -> Graph:
+    """The lines of several scenes in one frame, each road once. The mark `scene` tells whose line has stayed."""
+    numbered = [one.marked(scene=np.full(len(one.xy), number)) for number, one in enumerate(graphs)]
+    graph = Graph.joined(numbered)
+    return (
+        twins.remove_twins(graph, params.fusion_m, params.fusion_deg, agree=agree, by="scene") if len(graph) else graph
+    )
+
+
+def join(graphs: Sequence[Graph], area: Any, *, agree: bool, given: NetworkParams | None = None) -> Graph:
     """One network from several in one frame, with no twins where they overlap. See `remove_twins` for `agree`."""
-    graph = Graph.joined([one.with_marks(source=np.full(len(one.xy), number)) for number, one in enumerate(graphs)])
+    given = given or NetworkParams()
+    graph = fuse([one.with_marks() for one in graphs], given, agree=agree)
     if not len(graph):
         return graph
     params = NetworkParams(
-        fuse_m=_TWIN_M,
+        fuse_m=given.fusion_m,
         gap_m=_JOIN_GAP_M,
-        undershoot_m=_TWIN_M,
+        undershoot_m=given.fusion_m,
         min_network_m=0.0,
-        spur_m=_TWIN_M,
+        spur_m=given.fusion_m,
         stub_m=_JOIN_GAP_M,
         smooth_passes=0,
         border_m=0.0,
     )
-    return clean(connect(twins.remove_twins(graph, _TWIN_M, _TWIN_DEG, agree=agree), params), params, area)
+    return clean(connect(graph, params), params, area)

@@ -48,12 +48,12 @@ class Ends:
     confidence: Floats
 
     @classmethod
-    def of(cls, graph: Graph) -> "Ends":
+    def of(cls, graph: Graph, heading_m: float = _HEADING_M) -> "Ends":
         chains = graph.chains
         end = chains.ends_where(graph.degree == 1)
         vertex, chain = chains.vertex_at(end), Chains.of_end(end)
         width, confidence = chains.mean(graph.width)[chain], chains.mean(graph.confidence)[chain]
-        heading = chains.headings(end, np.maximum(_HEADING_M, _HEADING_WIDTHS * width))
+        heading = chains.headings(end, np.maximum(heading_m, _HEADING_WIDTHS * width))
         return cls(end, vertex, graph.xy[vertex], heading, chain, chains.lengths[chain], width, confidence)
 
     def rays(self, length: Floats | float) -> Floats:

@@ -150,6 +150,10 @@ class Graph:
             self, marks={name: self.marks[name] for name in (*names, OWNER, GRAIN) if name in self.marks} | new
         )
 
+    def marked(self, **new: Any) -> "Graph":
+        """Add marks to those that are there."""
+        return replace(self, marks=self.marks | new)
+
     def moved(self, xy: Floats) -> "Graph":
         return replace(self, xy=xy)
 

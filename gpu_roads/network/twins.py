@@ -12,11 +12,11 @@ _STROKE_DEG = 60.0  # a line counts as one up to this turn
 _SLACK = 0.25  # of an edge's length
 
 
-def remove_twins(graph: Graph, distance: float, max_angle: float, *, agree: bool = False) -> Graph:
+def remove_twins(graph: Graph, distance: float, max_angle: float, *, agree: bool = False, by: str = "source") -> Graph:
     """Drop each stretch that has a better line within `distance` and `max_angle` degrees.
 
-    What led into the dropped stretch is joined to the one that stays. With a mark `source`, only
-    lines of different sources are twins. With `agree`, the survivor gains the other's confidence.
+    What led into the dropped stretch is joined to the one that stays. With the mark `by`, only
+    lines that differ in it are twins. With `agree`, the survivor gains the other's confidence.
     """
     step = 2 * distance
     graph = graph.densified(step)
@@ -25,7 +25,7 @@ def remove_twins(graph: Graph, distance: float, max_angle: float, *, agree: bool
     rank[np.argsort(chains.mean(graph.confidence) * np.sqrt(chains.lengths), kind="stable")] = np.arange(len(chains))
     rank = rank[chains.of_edge]
     first, second = near_pairs(graph.middles, float(np.hypot(distance, step / 2)))
-    source = graph.marks["source"][graph.edges[:, 0]] if "source" in graph.marks else rank
+    source = graph.marks[by][graph.edges[:, 0]] if by in graph.marks else rank
     differ = source[first] != source[second]
     first, second = first[differ], second[differ]
     loser = np.where(rank[first] < rank[second], first, second)

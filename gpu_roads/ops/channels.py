@@ -20,8 +20,13 @@ def mix_bands(backend: Backend, pixels: Array, valid: Array, weights: NDArray[An
 
 
 def grey_levels(backend: Backend, pixels: Array, valid: Array, weights: NDArray[Any], *, fill: int = 0) -> Array:
-    """One such mix as uint8 (rows, columns), rounded and clipped; `fill` where invalid."""
-    table = checked(floats(backend, weights), np.float32, (pixels.shape[0] + 1,))
+    """One such mix as uint8 (rows, columns), rounded and clipped; `fill` where invalid.
+
+    If `weights` has further rows, their mixes form a vector whose length is taken off the first.
+    """
+    sums = len(weights := np.atleast_2d(weights))
+    table = checked(floats(backend, weights), np.float32, (sums, pixels.shape[0] + 1))
     levels = backend.xp.empty(valid.shape, np.uint8)
-    backend.run(Launch("channels", "grey_levels", blocks_for(valid.size)), *samples(pixels, valid), table, fill, levels)
+    launch = Launch("channels", "grey_levels", blocks_for(valid.size))
+    backend.run(launch, *samples(pixels, valid), table, sums, fill, levels)
     return levels

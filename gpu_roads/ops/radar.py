@@ -61,14 +61,28 @@ def operator_offsets(operator: RoadOperator) -> NDArray[np.int32]:
 
 
 def road_scores(
-    backend: Backend, grey: Array, places: NDArray[Any], operator: RoadOperator, *, bright: bool
+    backend: Backend,
+    grey: Array,
+    places: NDArray[Any],
+    operator: RoadOperator,
+    *,
+    bright: bool,
+    headings: NDArray[Any] | None = None,
+    turn_deg: float = 90.0,
 ) -> NDArray[np.float32]:
-    """Equation 3, from near 0 to 12, at the pixels `places` (n, 2). A bright road's image is inverted first."""
-    offsets = operator_offsets(operator)
+    """Equation 3, from near 0 to 12, at the pixels `places` (n, 2). A bright road's image is inverted first.
+
+    The mask takes every direction, or only those within `turn_deg` of each place's heading, in radians.
+    """
+    offsets, directions = operator_offsets(operator), operator.directions
+    first, tried = np.zeros(len(places)), directions
+    if headings is not None:
+        turns = int(turn_deg * directions / 180)
+        first, tried = (np.round(headings * directions / math.pi) - turns) % directions, min(2 * turns + 1, directions)
     scores = backend.xp.empty(len(places), np.float32)
     backend.run(
         Launch("radar", "road_scores", blocks_for(len(places))), checked(grey, np.uint8), *grey.shape,
-        checked(upload_ints(backend, places), np.int32, (len(places), 2)), len(places), ints(backend, offsets),
-        operator.directions, offsets.shape[3], int(bright), floats(backend, operator[5:]), scores,
+        checked(upload_ints(backend, np.column_stack([places, first])), np.int32, (len(places), 3)), len(places),
+        ints(backend, offsets), directions, tried, offsets.shape[3], int(bright), floats(backend, operator[5:]), scores,
     )  # fmt: skip
     return backend.download(scores)

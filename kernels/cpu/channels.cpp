@@ -28,13 +28,14 @@ void mix_bands(AnySamples samples, int type, int bands, In<u8> valid_array, int 
 }
 
 void grey_levels(AnySamples samples, int type, int bands, In<u8> valid_array, int count, In<float> weight_array,
-                 int fill, Out<u8> grey_array) {
+                 int sums, int fill, Out<u8> grey_array) {
     const u8* valid = sized(valid_array, count, "valid");
-    const float* weights = sized(weight_array, i64(bands) + 1, "weights");
+    require(sums >= 1, "sums");
+    const float* weights = sized(weight_array, i64(sums) * (i64(bands) + 1), "weights");
     u8* grey = sized(grey_array, count, "grey");
     each_block(samples, type, bands, count, [=](const SampleBlock& block) {
         float values[kBlock];
-        block.evaluate(values, [&](auto band) { return grey_level<Floats>(band, weights, bands); });
+        block.evaluate(values, [&](auto band) { return grey_level<Floats>(band, weights, bands, sums); });
         to_bytes(values, valid + block.first, u8(fill), grey + block.first, block.size);
     });
 }

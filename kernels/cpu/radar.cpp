@@ -18,18 +18,34 @@ void despeckle(In<float> image_array, In<u8> valid_array, int height, int width,
 }
 
 void road_scores(In<u8> grey_array, int height, int width, In<int> place_array, int count, In<int> offset_array,
-                 int directions, int size, int invert, In<float> setting_array, Out<float> score_array) {
+                 int directions, int tried, int size, int invert, In<float> setting_array, Out<float> score_array) {
     const Plane grey = plane(grey_array, height, width, "grey");
     require(directions >= 1 && directions <= 64 && size >= 1 && size <= 4096, "directions or size");
-    const int* places =
-        within(sized(place_array, 2 * i64(count), "places"), 2 * i64(count), -(1 << 30), 1 << 30, "places");
-    const int* offsets =
-        within(sized(offset_array, 18 * directions * size, "offsets"), 18 * directions * size, -4096, 4096, "offsets");
+    require(tried >= 1 && tried <= directions, "tried");
+    const OperatorPlace* places = reinterpret_cast<const OperatorPlace*>(
+        within(sized(place_array, 3 * i64(count), "places"), 3 * i64(count), -(1 << 30), 1 << 30, "places"));
+    for (int i = 0; i < count; ++i) require(u32(places[i].direction) < u32(directions), "a place's direction");
+    const int samples = 9 * directions * size;
+    const int* offsets = within(sized(offset_array, 2 * samples, "offsets"), 2 * samples, -4096, 4096, "offsets");
     const OperatorSettings settings = *reinterpret_cast<const OperatorSettings*>(sized(setting_array, 6, "settings"));
     float* scores = sized(score_array, count, "scores");
-    with_simd([=] {
-        for (i64 i = 0; i < count; ++i)
-            scores[i] = road_score(grey, places[2 * i], places[2 * i + 1], offsets, directions, size, invert, settings);
+    std::vector<i64> steps(samples);
+    int reach = 0;
+    for (int n = 0; n < samples; ++n) {
+        steps[n] = i64(offsets[2 * n + 1]) * width + offsets[2 * n];
+        reach = std::max({reach, magnitude(offsets[2 * n]), magnitude(offsets[2 * n + 1])});
+    }
+    with_simd([=, steps = steps.data()] {
+        for (int i = 0; i < count; ++i) {
+            const OperatorPlace at = places[i];
+            auto score = [&](auto sample) {
+                return road_score(sample, at.direction, tried, directions, size, invert, settings);
+            };
+            if (grey.holds(at.x - reach, at.y - reach) && grey.holds(at.x + reach, at.y + reach))
+                scores[i] = score([&, own = grey.data + at.y * width + at.x](int n) { return own[steps[n]]; });
+            else
+                scores[i] = score([&](int n) { return grey.or_edge(at.x + offsets[2 * n], at.y + offsets[2 * n + 1]); });
+        }
     });
 }
 

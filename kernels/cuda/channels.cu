@@ -14,9 +14,9 @@ extern "C" __global__ void mix_bands(const void* samples, int type, int bands, c
 }
 
 extern "C" __global__ void grey_levels(const void* samples, int type, int bands, const u8* valid, int count,
-                                       const float* weights, int fill, u8* grey) {
+                                       const float* weights, int sums, int fill, u8* grey) {
     const int i = thread_number();
     if (i >= count) return;
     auto band = [&](int b) { return sample_at(samples, type, i64(b) * count + i); };
-    grey[i] = u8(valid[i] ? int(grey_level<float>(band, weights, bands)) : fill);
+    grey[i] = u8(valid[i] ? int(grey_level<float>(band, weights, bands, sums)) : fill);
 }

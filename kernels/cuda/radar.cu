@@ -11,9 +11,13 @@ extern "C" __global__ void despeckle(const float* image, const u8* valid, int he
 }
 
 extern "C" __global__ void road_scores(const u8* grey, int height, int width, const int* places, int count,
-                                       const int* offsets, int directions, int size, int invert, const float* settings,
-                                       float* scores) {
-    if (const int i = thread_number(); i < count)
-        scores[i] = road_score({grey, height, width}, places[2 * i], places[2 * i + 1], offsets, directions, size,
-                               invert, *reinterpret_cast<const OperatorSettings*>(settings));
+                                       const int* offsets, int directions, int tried, int size, int invert,
+                                       const float* settings, float* scores) {
+    const int i = thread_number();
+    if (i >= count) return;
+    const Plane image{grey, height, width};
+    const OperatorPlace at = reinterpret_cast<const OperatorPlace*>(places)[i];
+    auto sample = [&](int n) { return image.or_edge(at.x + offsets[2 * n], at.y + offsets[2 * n + 1]); };
+    scores[i] = road_score(sample, at.direction, tried, directions, size, invert,
+                           *reinterpret_cast<const OperatorSettings*>(settings));
 }

@@ -44,6 +44,7 @@ def test_awkward_sizes_and_the_largest_settings(cuda, cpu, shape):
         )
         return [
             channels.mix_bands(backend, up(bands), up(mask), weights),
+            channels.grey_levels(backend, up(bands), up(mask), weights),
             *texture.angular_texture(backend, up(mask), texture.Windows(8, 59, 4), texture.Membership(), describe=True),
             *radon.radon_lines(backend, up(mask.astype(np.int32)), np.array([(-7, -3, 1)]), radon.Radon(96, 180, 1, 4)),
             *radon.radon_lines(backend, up(mask), np.array([(0, 0, 1), (500, 0, 1)]), radon.Radon(10, 8, 5, 2)),
@@ -63,6 +64,8 @@ def test_awkward_sizes_and_the_largest_settings(cuda, cpu, shape):
     [
         *((method, {}) for method in METHODS),
         *(("spectral", {"localisation": kind}) for kind in ("components", "medoids")),
+        ("intermap", {"erode": True, "equalise": True, "levels": (120, 200), "turn_deg": 20}),
+        ("footprint", {"smoothing_m": 2, "levels": (0, 255)}),
     ],
 )
 def test_a_scene_gives_the_cpus_network(cuda, method, values):

@@ -5,9 +5,10 @@ import pytest
 import rasterio
 import shapely
 from rasterio import Affine
+from scipy import ndimage
 
 import gpu_roads
-from bench.scenes import radar_amplitude
+from bench.radar import radar_amplitude
 from gpu_roads.support.crs import reproject
 from tests import drawing
 from tests.drawing import GRID, NORTH_UP, UTM, lines, on_map
@@ -59,6 +60,32 @@ def test_the_edge_of_a_radar_swath_is_no_road(method):
     image[np.add(*np.indices(image.shape)) < 90] = 0
     network = gpu_roads.extract(image, transform=COARSE, crs=UTM, sensor="sar", method=method)
     assert drawing.share_near(network, ROADS, 5) > 0.95
+
+
+@pytest.mark.parametrize("method", LINE_METHODS)
+def test_water_and_shadows_are_no_roads(method):
+    road, canal, shadow, layover = ([(x, 0), (x, 400)] for x in (60, 170, 300, 290))
+    echo = np.ones((400, 400))
+    for path, decibels in ((road, -8), (canal, -19), (shadow, -11), (layover, 10)):
+        echo += drawing.cover([path], 12, echo.shape) * (10 ** (decibels / 10) - 1)
+    image = np.sqrt(echo.clip(0.01) * np.random.default_rng(0).gamma(1, 1, echo.shape)).astype(np.float32)
+    fooled, wary = (
+        gpu_roads.extract(
+            image, gsd=1, sensor="sar", radar_scale="amplitude", method=method, set={"reject_look_alikes": reject}
+        )
+        for reject in (False, True)
+    )
+    assert drawing.share_near(lines(canal, shadow), fooled, 6) > 0.75
+    assert drawing.quality(wary, lines(road)) > 0.9
+
+
+def test_the_simulated_town_has_shadows_layover_and_water_off_its_roads():
+    bare, town = (radar_amplitude(ROADS[:2], (400, 400), COARSE, 0, town=has) for has in (False, True))
+    off_road = np.s_[200:]
+    bare, town = (20 * np.log10(ndimage.uniform_filter(one, 3)[off_road]) for one in (bare, town))
+    assert bare.min() > -10
+    assert np.mean(town < -15) > 0.01
+    assert np.mean(town > 6) > 0.002 > np.mean(bare > 6)
 
 
 @pytest.fixture(params=["polygons", "raster"])
@@ -126,6 +153,55 @@ def test_fusion_finds_what_either_scene_hides_with_no_twins(tmp_path):
     assert fused.length_km == pytest.approx(2.4, rel=0.04)
     assert (drawing.parts(fused), fused.junction_count) == (1, 9)
     assert np.median(fused.confidence) > np.median(alone.confidence)
+
+
+@pytest.fixture
+def halves(tmp_path):
+    """Two scenes of one road. Each shows every other stretch of it, too short to count alone, and 3 m apart."""
+    return [
+        drawing.save(
+            tmp_path / f"{first}.tif",
+            drawing.photo([[(x, y), (x + 60, y)] for x in range(first, 900, 140)], 9, (200, 900), ground=70, road=170),
+        )
+        for first, y in ((20, 100), (90, 103))
+    ]
+
+
+STRICT = {"ridge": {"min_chain_m": 150}, "intermap": {"trim_m": 150}, "tum": {"min_distance_m": 150}}
+
+
+@pytest.mark.parametrize("method", LINE_METHODS)
+def test_lines_are_fused_before_they_are_connected(halves, method):
+    values = STRICT[method] | {"block_m": 300}
+    assert [gpu_roads.extract(scene, method=method, set=values).length_km for scene in halves] == [0, 0]
+    fused = gpu_roads.extract(halves, method=method, set=values)
+    assert drawing.quality(fused, on_map(lines([(20, 101), (900, 101)]))) > 0.8
+    assert drawing.parts(fused) == 1
+
+
+@pytest.mark.parametrize("method", ["tum", "ridge", "learned"])
+def test_the_weights_and_the_buffer_of_a_fusion(method, tmp_path):
+    scenes = [drawing.save(tmp_path / f"{y}.tif", drawing.photo([[(0, y), (400, y)]], 9)) for y in (200, 212)]
+
+    def rows(**values):
+        network = gpu_roads.extract(scenes, method=method, set=values)
+        return sorted({round((NORTH_UP.f - shapely.centroid(road).y) / 4) * 4 for road in network.geometries()})
+
+    assert rows() == [200, 212]
+    assert rows(fusion_m=15, fusion_weights=(1, 0.6)) == [200]
+    assert rows(fusion_m=15, fusion_weights=(0.6, 1)) == [212]
+    with pytest.raises(gpu_roads.InputError, match="3 weights for 2 scenes"):
+        rows(fusion_weights=(1, 1, 1))
+
+
+def test_one_configuration_gives_each_sensor_its_own_values(tmp_path):
+    scenes = (
+        drawing.save(tmp_path / "a.tif", drawing.photo(GRID, 9)),
+        drawing.save(tmp_path / "b.tif", radar(), transform=COARSE, names=["HH"]),
+    )
+    network = gpu_roads.extract(scenes, config="tum-fusion")
+    assert [one["tum"]["grey_limit"] for one in network.metadata["configuration"]] == [150, 75]
+    assert drawing.quality(network, ROADS) > 0.75
 
 
 def test_each_fused_scene_can_have_its_sensor_named(command, tmp_path):

@@ -130,6 +130,19 @@ def test_the_road_operator_follows_equations_1_to_3(cpu, seed, bright):
     assert radar.road_scores(cpu, image, places, operator, bright=bright) == pytest.approx(wanted, rel=1e-4)
 
 
+@given(seeds, st.sampled_from([0, 25, 90]))
+def test_the_road_operator_turns_only_so_far_from_a_heading(cpu, seed, turn):
+    image, operator, rng = blobs(seed), radar.RoadOperator(3, 1, 3, 9), np.random.default_rng(seed)
+    place, direction = rng.integers(0, image.shape[::-1], (1, 2)), rng.integers(-8, 8)
+    x, y = np.moveaxis((place + radar.operator_offsets(operator)).clip(0, np.subtract(image.shape[::-1], 1)), -1, 0)
+    each = np.array([lines.road_score(means, *operator[5:]) for means in (1.0 + image)[y, x].mean(axis=-1)])
+    steps = int(turn / 22.5)
+    found = radar.road_scores(
+        cpu, image, place, operator, bright=False, headings=np.array([direction * np.pi / 8]), turn_deg=turn
+    )
+    assert found == pytest.approx(each[np.arange(direction - steps, direction + steps + 1) % 8].max(), rel=1e-4)
+
+
 @given(seeds)
 def test_footprints_equal_the_plain_ones(cpu, seed):
     rng = np.random.default_rng(seed)

@@ -14,10 +14,13 @@ from gpu_roads.backend import Array, Backend
 from gpu_roads.config import Params
 from gpu_roads.errors import InputError
 from gpu_roads.methods.base import Method, Tile
-from gpu_roads.methods.channels import MIDDLE, ChannelName, channel_roles, check_channel, make_channel
+from gpu_roads.methods.channels import LEVELS_PER_SIGMA, MIDDLE, ChannelName, channel_roles, check_channel, make_channel
+from gpu_roads.methods.filters import smoothed
 from gpu_roads.methods.footprint import pruning
 from gpu_roads.methods.footprint.road_tree import KINDS, STEP, TURN_DEG, VERTEX, Grower, roots_at, tree_edges
-from gpu_roads.methods.lines.steger import rank_channels
+from gpu_roads.methods.radiometry import with_levels
+from gpu_roads.methods.steger import Level
+from gpu_roads.methods.survey import Survey
 from gpu_roads.network import forming, twins
 from gpu_roads.network.geometry import leaders
 from gpu_roads.network.graph import Graph
@@ -33,11 +36,10 @@ from gpu_roads.support.vectors import LINES, POINTS, read_features
 # In spoke lengths: a seed's box is longer than the first, and two seeds lie at least the second apart.
 _SEED_SPOKES, _SEEDS_APART_SPOKES = 1.2, 1.5
 _THINNEST_SEED_PIXELS = 1.5
-# Channels are ranked by the lines of a usual road's width.
-_USUAL_WIDTH_M = 10.0
 # The trees of so many pixels give the mixture some thousand vertices.
 _MIXTURE_PIXELS = 1_500_000
 _TWIN_BRANCH_DEG = 35.0
+_MOST_SMOOTHING = 4.0  # pixels
 
 logger = logging.getLogger(__name__)
 
@@ -45,23 +47,29 @@ logger = logging.getLogger(__name__)
 class FootprintParams(Params):
     resolution_m: float = Field(2.0, ge=0.1, le=20, description="the working pixel; never finer than the file's")
     channel: ChannelName = Field("auto", description="the image to track in; grey takes bright and dark roads alike")
+    fit_colour: bool = Field(True, description="fit an automatic channel to the colour of the scene's clearest lines")
+    levels: tuple[Level, Level] | None = Field(
+        None, description="stretch typical ground and the clearest lines to these grey levels"
+    )
+    smoothing_m: float = Field(0.0, ge=0, le=50, description="the sigma by which that image is smoothed first")
     spokes: int = Field(64, ge=8, le=MAX_SPOKES, multiple_of=4, description="4n")
     spoke_m: float = Field(32.0, gt=0, le=500, description="a spoke's length")
-    sigma_factor: float = Field(1.0, gt=0, le=10, description="a spoke is cut at this many deviations of its wheel")
+    sigma_factor: float = Field(0.8, gt=0, le=10, description="a spoke is cut at this many deviations of its wheel")
     min_contrast: float = Field(10.0, gt=0, le=255, description="and at no fewer grey levels")
     automatic_seeds: bool = Field(True, description="false leaves only those of `seeds`")
     seed_spacing_m: float = Field(6.0, gt=0, le=500, description="between the hubs that are tried as seeds")
     seed_level: float = Field(
-        16.0, ge=0, le=128, description="grey levels from typical ground to a seed; a road keeps half"
+        12.0, ge=0, le=128, description="grey levels from typical ground to a seed; a road keeps half"
     )
-    rectangularity: float = Field(0.45, gt=0, le=1, description="a seed's area over its box's (equation 2)")
+    rectangularity: float = Field(0.3, gt=0, le=1, description="a seed's area over its box's (equation 2)")
     elongation: float = Field(3.0, ge=1, le=50, description="its box's length over width (equation 3)")
     small_peak: float = Field(0.25, ge=0, le=1, description="epsilon 1")
     merge_deg: float = Field(45.0, ge=0, le=180, description="epsilon 2")
     shallow_valley: float = Field(0.8, gt=0, le=1, description="epsilon 3")
-    max_width_m: float = Field(22.0, gt=0, le=200, description="a branch ends on wider ground")
+    max_width_m: float = Field(28.0, gt=0, le=200, description="a branch ends on wider ground")
     steps: int = Field(5, ge=1, le=32, description="from an automatic seed; the user's grow without limit")
     prune: bool = Field(True, description="false keeps the whole tree")
+    weigh_shape: bool = Field(True, description="false prunes by area over perimeter alone, as the paper does")
 
 
 class Footprint(Method[FootprintParams]):
@@ -72,8 +80,8 @@ class Footprint(Method[FootprintParams]):
         "fuse_m": 6.0,
         "gap_m": 40.0,
         "undershoot_m": 20.0,
-        "min_network_m": 80.0,
-        "spur_m": 25.0,
+        "min_network_m": 60.0,
+        "spur_m": 15.0,
         "border_m": 15.0,
         "junction_m": 20.0,
     }
@@ -95,7 +103,8 @@ class Footprint(Method[FootprintParams]):
             params.shallow_valley,
         )
         self.max_width = max(params.max_width_m / self.grid.resolution, 3)
-        self.halo = math.ceil((STEP * params.steps + 2) * length)
+        self.smoothing_passes = round(2 * self.pixels("smoothing_m", params.smoothing_m, 0, _MOST_SMOOTHING) ** 2)
+        self.halo = math.ceil((STEP * params.steps + 2) * length) + self.smoothing_passes
         if self.options.seeds is None and not params.automatic_seeds:
             raise InputError("footprint.automatic_seeds: is false, which leaves no seed; give some with --seeds")
         self.user_seeds = self._usable_seeds(self.options.seeds) if self.options.seeds is not None else np.zeros((0, 2))
@@ -123,12 +132,13 @@ class Footprint(Method[FootprintParams]):
         return np.delete(xy, [number - 1 for number in faults], axis=0)
 
     def fit(self, sample: Sample, backend: Backend) -> None:
+        survey = Survey(sample, backend, self.grid)
         if self.params.channel == "auto":
-            self.channel = rank_channels(sample, backend, self.grid, [max(_USUAL_WIDTH_M / self.grid.resolution, 2)])[
-                0
-            ][1]
+            self.channel = survey.best_channel(fit_colour=self.params.fit_colour)
         else:
             self.channel = make_channel(self.params.channel, sample, self.grid)
+        if self.params.levels is not None:
+            self.channel = with_levels(survey.lines_in(self.channel), *self.params.levels, root=False)
         self.seeded = self._grow_from_user_seeds(backend)
         trees = [self.seeded]
         if self.params.automatic_seeds:
@@ -143,17 +153,22 @@ class Footprint(Method[FootprintParams]):
             left, top = (tips["xy"][0] // reader.CHUNK).astype(int) * reader.CHUNK
             core = Box(int(left), int(top), int(left) + reader.CHUNK, int(top) + reader.CHUNK).clipped(self.grid.box)
             tile = Tile.of(backend, reader.read(self.grid, core.grown(3 * self.wheel.length).clipped(self.grid.box)))
-            grower = Grower(tile, self.channel.image(tile), self.wheel, self.max_width, vertices)
+            grower = Grower(tile, self._image(tile), self.wheel, self.max_width, vertices)
             tips = grower.grow(tips, core, reader.CHUNK**2)
             vertices = grower.vertices
         return vertices
 
-    def _stands_out(self, tile: Tile, grey: Array, pixels: NDArray[Any], levels: float) -> Flags:
-        """Which pixels differ from typical ground as a road does. In grey and in single bands, all may be road."""
+    def _image(self, tile: Tile) -> Array:
+        return smoothed(tile.backend.xp, self.channel.image(tile), self.smoothing_passes)
+
+    def _above_ground(self, levels: NDArray[Any]) -> Floats:
+        """How far levels differ from typical ground as a road's do. In grey and in single bands, all may be road."""
         if self.channel.name in ("grey", *self.grid.roles):
-            return np.ones(len(pixels), bool)
-        above = values_at(tile.backend, grey, pixels).astype(int) - MIDDLE
-        return (above if self.channel.bright else -above) >= levels
+            return np.full(len(levels), float(MIDDLE))
+        return (levels.astype(np.float32) - MIDDLE) * (1 if self.channel.bright else -1)
+
+    def _stands_out(self, tile: Tile, grey: Array, pixels: NDArray[Any], levels: float) -> Flags:
+        return self._above_ground(values_at(tile.backend, grey, pixels)) >= levels
 
     def _find_seeds(self, tile: Tile, grey: Array) -> Floats:
         """Section II-C: the middles of rectangular footprints, the best first and well apart."""
@@ -173,7 +188,7 @@ class Footprint(Method[FootprintParams]):
         return xy[leaders(xy, _SEEDS_APART_SPOKES * wheel.length) == np.arange(len(xy))]
 
     def _grow(self, tile: Tile) -> Grower:
-        grey = self.channel.image(tile)
+        grey = self._image(tile)
         tile.show("grey", grey)
         is_road = partial(self._stands_out, tile, grey, levels=self.params.seed_level / 2)
         grower = Grower(tile, grey, self.wheel, self.max_width, is_road=is_road)
@@ -189,12 +204,16 @@ class Footprint(Method[FootprintParams]):
         vertices = np.concatenate([grower.vertices, seeded])
         xy, edges = vertices["xy"], tree_edges(vertices)
         edges = edges[tile.core.holds(xy[edges].mean(axis=1))]
-        probability = self.mixture.road_probability(vertices["ratio"]) * (vertices["width"] <= self.max_width)
+        probability = self.mixture.road_probability(vertices["ratio"])
+        if self.params.weigh_shape:
+            contrast = self._above_ground(vertices["level"]) / LEVELS_PER_SIGMA
+            probability = pruning.with_shape(probability, vertices, contrast)
+        probability *= vertices["width"] <= self.max_width
         on_road: Flags = np.ones(len(xy), bool)
         if self.params.prune:
             # A branch that ends on covered ground is a connection, however short.
             on_road = pruning.prune(vertices["parent"], probability) | ((vertices["joins"] >= 0) & (probability > 0.5))
-        kept = edges[on_road[edges].all(axis=1)]
+        kept = edges[on_road[edges].all(axis=1) | (probability[edges].mean(axis=1) > 0.5)]
         if tile.stages is not None:
             tile.show_lines(
                 "seeds", xy[vertices["parent"] < 0][:, None] + np.array([(-1, -1), (1, -1), (1, 1), (-1, 1), (-1, -1)])
@@ -215,8 +234,13 @@ class Footprint(Method[FootprintParams]):
         if self.network.twin_m:  # where branches meet, up to three run along one road
             graph = twins.remove_twins(graph, self.network.twin_m, _TWIN_BRANCH_DEG)
         graph = forming.connect(graph, self.network)
-        # An L footprint is a corner of the network only where the road really turns.
-        chains, is_corner = graph.chains, np.zeros(len(graph.xy), np.uint8)
-        inner, turn = chains.turns()
-        is_corner[chains.vertices[inner]] = graph.marks["corner"][chains.vertices[inner]] * (turn > TURN_DEG)
-        return graph.with_marks(corner=is_corner)
+        return graph.with_marks(corner=self._corners(graph))
+
+    def _corners(self, graph: Graph) -> NDArray[np.uint8]:
+        """An L footprint is a corner of the network only where the road really turns, over a step to each side."""
+        chains, step, is_corner = graph.chains, STEP * self.params.spoke_m, np.zeros(len(graph.xy), np.uint8)
+        places = np.flatnonzero(((graph.marks["corner"] > 0) & (graph.degree == 2))[chains.vertices])
+        turn = chains.turns_over(places, step)
+        places = places[turn > TURN_DEG][np.argsort(-turn[turn > TURN_DEG], kind="stable")]
+        is_corner[chains.vertices[places[leaders(chains.xy[places], step) == np.arange(len(places))]]] = 1
+        return is_corner

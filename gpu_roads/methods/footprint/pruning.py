@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gpu_roads.methods.footprint.road_tree import tree_edges
+from gpu_roads.network.geometry import degrees_between, group_means
 from gpu_roads.network.lines import Flags, Floats
 
 _BINS, _MIN_SAMPLES = 40, 100
@@ -13,10 +15,16 @@ _BINS, _MIN_SAMPLES = 40, 100
 _PLAIN_SHARE, _PLAIN_OFF_SIGMAS, _PLAIN_ROAD_SIGMAS, _LEAST_SEED_SIGMA = 0.3, 5.0, 1.5, 0.2
 # The search starts with footprints off the road at about half of the seeds' ratio, and widely spread.
 _START_OFF_SHIFT, _START_OFF_SIGMA = -0.7, 0.6
-# A fit counts if it puts this share of the seeds on the road, and neither part is smaller or narrower than these.
-_SEEDS_ON_ROAD, _LEAST_SHARE, _LEAST_SIGMA = 0.85, 0.05, 0.1
+# The fit is held to the seeds, which are road. It pays these weights for each unit by which the road's mu or the
+# logarithm of its sigma leaves theirs, and by which their mean probability falls under the last.
+_TO_SEEDS, _TO_SEED_PROBABILITY, _SEED_PROBABILITY = 0.15, 10.0, 0.7
 # The paper's third rule drops a branch of one vertex beside one of more than this many.
 _LONG_BRANCH = 5
+# What a vertex adds to the logarithm of the odds of a road, by a logistic regression on the training scenes: for
+# the reach of its toes, for its spread, for each standard deviation by which it stands out, up to the fourth number,
+# and for each degree by which the tree bends there. The mixture's own odds count to the power after those.
+_REACH, _SPREAD, _CONTRAST, _FULL_CONTRAST, _BEND = 4.9, -4.1, 1.2, 2.0, -0.022
+_MIXTURE_POWER, _AT_ZERO = 0.1, -4.1
 
 
 def lognormal(value: Floats, mu: float, sigma: float) -> Floats:
@@ -45,32 +53,49 @@ class Mixture(NamedTuple):
 
 
 def fit_mixture(ratios: Floats, seed_ratios: Floats) -> Mixture:
-    """Fit the mixture by Levenberg and Marquardt (equation 11). The road is the part that suits the seeds.
+    """Fit the mixture by Levenberg and Marquardt (equation 11).
 
-    With few samples or one mode, a road is whatever lies near the seeds, against a wide background.
+    A free fit of overlapping parts may call either of them the road, so the seeds anchor it. With few samples, a road
+    is whatever lies near the seeds, against a wide background.
     """
-    from scipy.optimize import least_squares
-
     logs = np.log(np.maximum(seed_ratios, 1e-3)) if len(seed_ratios) else np.log([2.0])
     mu, sigma = float(np.median(logs)), max(float(logs.std()), _LEAST_SEED_SIGMA)
-    plain = Mixture(_PLAIN_SHARE, mu, _PLAIN_OFF_SIGMAS * sigma, mu, _PLAIN_ROAD_SIGMAS * sigma)
-    if len(ratios) < _MIN_SAMPLES or np.ptp(ratios) < 1e-3:
-        return plain
+    if len(ratios) < _MIN_SAMPLES or np.log(np.maximum(ratios, 1e-3)).std() < _LEAST_SEED_SIGMA:
+        return Mixture(_PLAIN_SHARE, mu, _PLAIN_OFF_SIGMAS * sigma, mu, _PLAIN_ROAD_SIGMAS * sigma)
+    from scipy.optimize import least_squares
+
     density, borders = np.histogram(ratios, _BINS, (0, float(ratios.max())), density=True)
-    middles = (borders[1:] + borders[:-1]) / 2
+    middles, seeds = (borders[1:] + borders[:-1]) / 2, np.exp(np.percentile(logs, np.linspace(5, 95, 19)))
 
     def unpack(free: NDArray[Any]) -> Mixture:
-        share, off_sigma, road_sigma = np.exp(np.clip(free[::2], -6, 6))
-        return Mixture(share / (1 + share), free[1], off_sigma, free[3], road_sigma)
+        odds, off_sigma, road_sigma = np.exp(np.clip(free[::2], -6, 6)).tolist()
+        return Mixture(odds / (1 + odds), float(free[1]), off_sigma, float(free[3]), road_sigma)
+
+    def residuals(free: NDArray[Any]) -> Floats:
+        mixture = unpack(free)
+        doubt = max(_SEED_PROBABILITY - float(mixture.road_probability(seeds).mean()), 0)
+        anchors = [*(_TO_SEEDS * (free[3:] - (mu, math.log(sigma)))), _TO_SEED_PROBABILITY * doubt]
+        # Times the usual ratio, a density is the same for pixels of any size.
+        return np.append((sum(mixture.parts(middles)) - density) * math.exp(mu), anchors)
 
     start = [0.0, mu + _START_OFF_SHIFT, math.log(_START_OFF_SIGMA), mu, math.log(sigma)]
-    fitted = unpack(least_squares(lambda free: sum(unpack(free).parts(middles)) - density, start, method="lm").x)
-    swapped = Mixture(1 - fitted.share, fitted.road_mu, fitted.road_sigma, fitted.off_mu, fitted.off_sigma)
-    best = max((fitted, swapped), key=lambda mixture: float(mixture.road_probability(np.exp(logs)).mean()))
-    # Two parts of one mode, or two widths of road, would put many of the seeds off the road.
-    keeps_seeds = np.mean(best.road_probability(np.exp(logs)) > 0.5) > _SEEDS_ON_ROAD
-    has_two_parts = _LEAST_SHARE < best.share < 1 - _LEAST_SHARE and best.road_sigma > _LEAST_SIGMA
-    return best if keeps_seeds and has_two_parts else plain
+    return unpack(least_squares(residuals, start, method="lm", ftol=1e-4, xtol=1e-4).x)
+
+
+def with_shape(probability: Floats, vertices: NDArray[Any], contrast: Floats) -> Floats:
+    """Weigh the mixture's `probability` with what else each footprint and its neighbours in the tree show.
+
+    A roof or a drive has the area over perimeter of a road, but it ends soon, and a tree bends to enter it.
+    """
+    parent = np.where(vertices["parent"] < 0, np.arange(len(vertices)), vertices["parent"])
+    step = vertices["xy"] - vertices["xy"][parent]
+    own = _REACH * vertices["reach"] + _SPREAD * vertices["spread"] + _CONTRAST * np.minimum(contrast, _FULL_CONTRAST)
+    own += _BEND * degrees_between(step, step[parent]) * (parent != parent[parent])
+    edges = tree_edges(vertices)
+    around = group_means(edges.ravel(), own[edges[:, ::-1].ravel()], len(own))
+    probability = probability.clip(1e-4, 0.95)
+    odds = np.exp(_AT_ZERO + (own + around) / 2) * (probability / (1 - probability)) ** _MIXTURE_POWER
+    return np.asarray(odds / (1 + odds))
 
 
 def prune(parent: NDArray[Any], probability: Floats) -> Flags:

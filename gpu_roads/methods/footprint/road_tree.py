@@ -19,7 +19,11 @@ KINDS = ("end", "normal", "L", "T", "X", "other")
 # Positions are in the scene's working pixels; a root's parent is -1.
 TIP = np.dtype([("xy", "f8", 2), ("parent", "i8")])
 # `joins` is the vertex whose ground ended the branch, or -1. `ratio` is the area over the perimeter.
-VERTEX = np.dtype([*TIP.descr, ("joins", "i8"), ("ratio", "f4"), ("width", "f4"), ("kind", "u1")])
+# `reach` is the mean of the two longest toes, and `spread` the area, as shares of the wheel's. `level` is the hub's.
+VERTEX = np.dtype([
+    *TIP.descr, ("joins", "i8"), ("ratio", "f4"), ("reach", "f4"), ("spread", "f4"), ("width", "f4"), ("level", "u1"),
+    ("kind", "u1"),
+])  # fmt: skip
 STEP = 0.7  # of a toe's length: inside the toe, yet two steps leave a footprint
 # Two toes make a corner if the road turns by more, and a toe within this angle of the parent leads back.
 TURN_DEG = 45.0
@@ -95,6 +99,9 @@ class Grower:
         measures, radii = self._wheels(hubs, toes=True)
         new["xy"], new["width"], new["kind"] = xy, measures["chord"], classify(measures, wheel)
         new["ratio"] = measures["area"] / np.maximum(measures["perimeter"], 1e-6)
+        new["reach"] = np.sort(measures["toe_length"])[:, -2:].mean(axis=1) / wheel.length
+        new["spread"] = measures["area"] / (math.pi * wheel.length**2)
+        new["level"] = values_at(backend, self.grey, self.tile.flat(xy))
 
         # A tip lies in its parent's footprint; any other owner means that the ground was reached before.
         owner = values_at(backend, self.owners, self.tile.flat(xy)).astype(np.int64)

@@ -1,26 +1,33 @@
 """Intermap (Hoheisel 2003, 3.2.3 and 4.2): Steger lines, judged by the SAR road operator and moved by snakes."""
 
+import math
 from dataclasses import replace
-from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
-from gpu_roads.backend import Array
+from gpu_roads.backend import Array, Backend
+from gpu_roads.methods import radiometry
 from gpu_roads.methods.base import Tile
 from gpu_roads.methods.channels import Channel
+from gpu_roads.methods.filters import eroded
 from gpu_roads.methods.lines import snakes
-from gpu_roads.methods.lines.fuzzy import Ramp, Trapezoid, falling, trapezoid
+from gpu_roads.methods.lines.fuzzy import Ramp, Trapezoid, falling, rising, trapezoid
 from gpu_roads.methods.lines.line_method import LineMethod
-from gpu_roads.methods.lines.steger import LineParams, strokes
+from gpu_roads.methods.steger import LineParams, strokes
 from gpu_roads.network import cleaning, forming, gaps
+from gpu_roads.network.chains import Chains
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Floats, Indices
 from gpu_roads.ops.radar import RoadOperator, road_scores
+from gpu_roads.scene.sample import Sample
 
-_REACH = 2  # the region of interest: pixels to either side of a Steger line
-# Of equal scores, as across a wide road, the one on the Steger line wins: a squared pixel from it costs this much.
-_HOLD = 0.04
+# Of equal scores, as across a wide road, the one on the Steger line wins: the far side of the reach costs this much.
+_HOLD = 0.15
+_MOST_PIXELS = 16  # that a snake may move
+# A line's confidence is a half at `min_score`, and falls to 0 over this much score below it.
+_PASS, _DOUBT = 0.5, 0.25
 _BEST_SCORE = 12.0  # the maximum of equation 3
 
 
@@ -30,14 +37,18 @@ class IntermapParams(LineParams):
     mask_side_m: float = Field(6.0, gt=0, le=200, description="each adjoining region")
     mask_length_m: float = Field(24.0, gt=0, le=400, description="its three parts together")
     directions: int = Field(12, ge=2, le=64, description="turns of the mask")
+    turn_deg: float = Field(0.0, ge=0, le=90, description="how far from a line's own direction the mask is turned")
+    erode: bool = Field(False, description="erode the operator's image first")
+    equalise: bool = Field(False, description="and make its histogram flat")
     edge_max: float = Field(1.5, gt=0.17, le=100, description="M of equation 1")
     edge_ratio: Ramp = Field((1.05, 1.6), description="e1 and e2")
     uniformity_min: float = Field(0.1, gt=0, le=1, description="epsilon of equation 2")
-    uniformity_ratio: Ramp = Field((1.0, 2.0), description="u1 and u2")
-    min_score: float = Field(0.12, ge=-3, le=1, description="a line's mean score: 0 is even ground, 1 a perfect road")
+    uniformity_ratio: Ramp = Field((1.0, 1.5), description="u1 and u2")
+    min_score: float = Field(0.08, ge=-3, le=1, description="a line's mean score: 0 is even ground, 1 a perfect road")
+    snake_m: float = Field(6.0, ge=0, le=200, description="how far a snake may move a line; 0 turns snakes off")
     rigidity: float = Field(0.1, ge=0, le=10, description="of a snake")
     population: int = Field(12, ge=6, le=128, description="of the genetic search")
-    generations: int = Field(6, ge=0, le=200, description="likewise")
+    generations: int = Field(0, ge=0, le=200, description="of that search; 0 takes the best of the first")
     collinear_gap_m: Ramp = Field((30.0, 60.0), description="fuzzy length of a gap between ends")
     collinear_deg: Ramp = Field((10.0, 30.0), description="fuzzy departure from a straight line")
     perpendicular_gap_m: Ramp = Field((10.0, 30.0), description="fuzzy length of a gap from an end to a line")
@@ -55,11 +66,22 @@ class IntermapParams(LineParams):
 class Intermap(LineMethod[IntermapParams]):
     name = "intermap"
     params_class = IntermapParams
-    radar_defaults: ClassVar[dict[str, Any]] = LineMethod.radar_defaults | {"min_score": 0.25}
 
     def prepare(self) -> None:
         super().prepare()
-        self.halo = max(self.halo, 16 + max(self._operator(params).reach for params in self.by_region))
+        # All regions' lines carry equally many scores, so the snakes' reach is the scene's.
+        reach = math.ceil(self.pixels("snake_m", self.params.snake_m, 0, _MOST_PIXELS))
+        self.offsets = np.arange(-reach, reach + 1, dtype=np.float32)
+        self.halo = max(self.halo, 16 + reach + max(self._operator(params).reach for params in self.by_region))
+
+    def fit(self, sample: Sample, backend: Backend) -> None:
+        super().fit(sample, backend)
+        self.equalising: dict[str, NDArray[np.uint8]] = {}
+        if self.params.equalise:
+            tiles = [Tile.of(backend, patch) for patch in sample.excerpt()]
+            for channel in self.channels:
+                images = [self._operator_image(tile, channel, channel.image(tile)) for tile in tiles]
+                self.equalising[channel.name] = radiometry.equalising(radiometry.histogram(tiles, images))
 
     @property
     def reach_m(self) -> float:
@@ -81,35 +103,51 @@ class Intermap(LineMethod[IntermapParams]):
             ]
         )
 
-    def _scores(self, tile: Tile, places: Indices, channel: Channel, grey: Array, params: IntermapParams) -> Floats:
-        """The road score of equation 3 on a logarithmic scale, from even ground at 0 to its maximum at 1."""
-        even = 1 / (3 * params.edge_max**2)
-        scores = road_scores(tile.backend, grey, places, self._operator(params), bright=channel.bright)
-        return np.asarray(np.log(scores / even) / np.log(_BEST_SCORE / even), np.float32)
+    def _operator_image(self, tile: Tile, channel: Channel, grey: Array) -> Array:
+        """Section 4.2.1: the image, eroded and then equalised."""
+        if self.params.erode:
+            grey = eroded(tile.backend.xp, grey, bright=channel.bright)
+        tones = self.equalising.get(channel.name)
+        return grey if tones is None else tile.backend.table(tones).take(grey)
 
     def examine(self, tile: Tile, graph: Graph, channel: Channel, grey: Array, params: IntermapParams) -> Graph:
-        across = np.arange(-_REACH, _REACH + 1)[:, None] * graph.marks["normal"][:, None]
-        places = np.floor(graph.xy[:, None] / self.grid.resolution + across).astype(np.int64) - tile.origin
-        scores = self._scores(tile, places.reshape(-1, 2), channel, grey, params).reshape(-1, 2 * _REACH + 1)
+        image, even = self._operator_image(tile, channel, grey), 1 / (3 * params.edge_max**2)
+
+        def scores(places: Indices, headings: Floats | None = None) -> Floats:
+            """The road score of equation 3 on a logarithmic scale, from even ground at 0 to its maximum at 1."""
+            found = road_scores(tile.backend, image, places.reshape(-1, 2), self._operator(params),
+                                bright=channel.bright, headings=headings, turn_deg=params.turn_deg)  # fmt: skip
+            return np.asarray(np.log(found / even) / np.log(_BEST_SCORE / even), np.float32).reshape(places.shape[:-1])
+
         if tile.stages is not None:
-            everywhere = np.indices(tile.box.shape).reshape(2, -1)[::-1].T
-            tile.show(
-                f"{channel.name}_score", self._scores(tile, everywhere, channel, grey, params).reshape(tile.box.shape)
-            )
-        return replace(graph, marks=graph.marks | {"scores": scores, "across": graph.marks["normal"]})
+            tile.show(f"{channel.name}_score", scores(np.moveaxis(np.indices(tile.box.shape)[::-1], 0, -1)))
+        normals = graph.marks["normal"]
+        places = np.floor(graph.xy[:, None] / self.grid.resolution + self.offsets[:, None] * normals[:, None])
+        headings = np.repeat(np.arctan2(normals[:, 0], -normals[:, 1]), len(self.offsets))
+        return graph.marked(scores=scores(places.astype(np.int64) - tile.origin, headings), across=normals)
+
+    def rate(self, graph: Graph) -> Graph:
+        graph = super().rate(graph)
+        chains = strokes(graph, self.params.max_turn_deg)
+        moved, scores = self._snaked(graph, chains) if len(self.offsets) > 1 else (graph, graph.marks["scores"][:, 0])
+        score = chains.mean(scores[graph.edges].mean(axis=1))[chains.of_edge]
+        least = self.per_edge("min_score", graph)
+        confidence = _PASS * rising(score, (least - _DOUBT, least)) + (1 - _PASS) * rising(score, (least, 1))
+        return replace(moved, confidence=confidence.astype(np.float32)).with_marks("source", "region")
 
     def connect(self, graph: Graph) -> Graph:
-        graph = self._snaked(self.across_regions(graph))
-        graph = self.fused(graph)
+        graph = self.fused(graph.keep(graph.confidence >= _PASS))
+        if not len(graph):
+            return graph
         for _ in range(2):
             graph = self._reconnect_collinear(graph)
         graph = forming.connect(self._reconnect_perpendicular(graph), self.network)
         return cleaning.drop_small_networks(graph, self.per_edge("trim_m", graph))
 
-    def _snaked(self, graph: Graph) -> Graph:
-        params, scores, normals = self.params, graph.marks["scores"], graph.marks["across"]
-        chains = strokes(graph, params.max_turn_deg)
-        pull = scores - _HOLD * np.arange(-_REACH, _REACH + 1, dtype=np.float32) ** 2
+    def _snaked(self, graph: Graph, chains: Chains) -> tuple[Graph, Floats]:
+        """The lines where their snakes come to rest, and each vertex's score there."""
+        params, normals = self.params, graph.marks["across"]
+        pull = graph.marks["scores"] - _HOLD * (self.offsets / self.offsets[-1]) ** 2
         start = snakes.genetic_start(
             chains,
             pull,
@@ -119,10 +157,7 @@ class Intermap(LineMethod[IntermapParams]):
             generations=params.generations,
             seed=self.options.seed,
         )
-        moved, score = snakes.settle(graph, pull, normals, start, step_m=self.grid.resolution, rigidity=params.rigidity)
-        confidence = chains.mean(score[graph.edges].mean(axis=1))[chains.of_edge].astype(np.float32)
-        wanted = confidence >= self.per_edge("min_score", graph)
-        return replace(moved, confidence=confidence.clip(0, 1)).with_marks("source", "region").keep(wanted)
+        return snakes.settle(graph, pull, normals, start, step_m=self.grid.resolution, rigidity=params.rigidity)
 
     def _reconnect_collinear(self, graph: Graph) -> Graph:
         ends = gaps.Ends.of(graph)

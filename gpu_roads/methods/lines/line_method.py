@@ -10,15 +10,18 @@ from numpy.typing import NDArray
 from gpu_roads.backend import Array, Backend
 from gpu_roads.config import validate
 from gpu_roads.errors import InputError
+from gpu_roads.methods import radiometry
 from gpu_roads.methods.base import Method, Tile
 from gpu_roads.methods.channels import (
     Channel,
     channel_roles,
     check_channel,
     make_channel,
+    typical_amplitude,
 )
-from gpu_roads.methods.lines import context
-from gpu_roads.methods.lines.steger import LINK_REACH, SPACING, LineParams, rank_channels, shortest_piece, steger_graph
+from gpu_roads.methods.lines import context, look_alikes
+from gpu_roads.methods.steger import LINK_REACH, SPACING, LineParams, shortest_piece, steger_graph, strokes
+from gpu_roads.methods.survey import Survey
 from gpu_roads.network import twins
 from gpu_roads.network.chains import Chains
 from gpu_roads.network.gaps import Ends
@@ -28,13 +31,13 @@ from gpu_roads.network.lines import Indices, Lines
 from gpu_roads.ops.steger import MAX_WIDTH, Scale
 from gpu_roads.scene.grid import Grid
 from gpu_roads.scene.sample import Sample
+from gpu_roads.scene.scene import Scene
 from gpu_roads.support.config_files import load_config
 
 P = TypeVar("P", bound=LineParams)
-_SCENE_WIDE = ("resolution_m", "channels", "polarity", "stretch", *context.REGIONS)
+_SCENE_WIDE = ("resolution_m", "channels", "fit_colour", "polarity", "stretch", "levels", "root")
+_OVERRIDES = ("radar", *context.REGIONS)
 SOURCES_PER_CHANNEL = 8
-# `auto` takes a further channel whose merit is at least this share of the best.
-_NEAR_BEST = 0.75
 # Two ends face each other if their headings are opposite within 45 degrees.
 _FACING = -0.7
 
@@ -46,9 +49,10 @@ class LineMethod(Method[P]):
     """
 
     reads = ("context",)
+    line_fusion = 1
     region_defaults: ClassVar[dict[str, dict[str, Any]]] = {
-        "urban": {"road_widths_m": (12.0, 26.0), "min_piece_m": 24.0},
-        "open": {"road_widths_m": (10.0, 22.0)},
+        "urban": {"road_widths_m": (10.0, 24.0), "min_piece_m": 24.0},
+        "open": {"road_widths_m": (9.0, 20.0)},
         "forest": {"road_widths_m": (8.0, 16.0)},
     }
     # Each method bridges gaps and trims networks by its own rules.
@@ -61,8 +65,15 @@ class LineMethod(Method[P]):
         "spur_m": 15.0,
     }
     radar_defaults: ClassVar[dict[str, Any]] = {"resolution_m": 2.5, "road_widths_m": (10.0, 22.0), "min_level": -128.0}
-    # How many channels `auto` may take, if they come near the best.
-    auto_channels = 1
+
+    @classmethod
+    def values_for(cls, scene: Scene, stated: dict[str, Any]) -> dict[str, Any]:
+        own = stated.get("radar", {}) if scene.sensor == "sar" else {}
+        return super().values_for(scene, stated) | (cls._of_preset(own) if isinstance(own, str) else own)
+
+    @classmethod
+    def _of_preset(cls, name: str) -> dict[str, Any]:
+        return {key: value for key, value in load_config(name).get(cls.name, {}).items() if key not in _OVERRIDES}
 
     def prepare(self) -> None:
         params, source = self.params, self.options.context
@@ -78,8 +89,8 @@ class LineMethod(Method[P]):
     def _region_params(self, region: str) -> P:
         own = getattr(self.params, region)
         if isinstance(own, str):
-            own = {key: value for key, value in load_config(own).get(self.name, {}).items() if key not in _SCENE_WIDE}
-        if fixed := [key for key in own if key in _SCENE_WIDE]:
+            own = {key: value for key, value in self._of_preset(own).items() if key not in _SCENE_WIDE}
+        if fixed := [key for key in own if key in (*_SCENE_WIDE, *_OVERRIDES)]:
             raise InputError(f"{self.name}.{region}: {fixed[0]} holds for the whole scene; set it in [{self.name}]")
         stated = self.params.model_dump(exclude_unset=True)
         return validate(
@@ -104,10 +115,17 @@ class LineMethod(Method[P]):
         params = self.params
         self.channels = [make_channel(name, sample, self.grid, dark=params.polarity == "dark", stretch=params.stretch)
                          for name in params.channels if name != "auto"]  # fmt: skip
+        survey = Survey(sample, backend, self.grid)
         if "auto" in params.channels:
-            ranked = rank_channels(sample, backend, self.grid, [min(self.widths(params))])
-            near_best = [channel for merit, channel in ranked if merit >= _NEAR_BEST * ranked[0][0]]
-            self.channels = near_best[: self.auto_channels] + self.channels
+            self.channels.insert(0, survey.best_channel(fit_colour=params.fit_colour))
+        if params.levels is not None:
+            self.channels = [
+                radiometry.with_levels(survey.lines_in(channel), *params.levels, root=params.root)
+                for channel in self.channels
+            ]
+        # The amplitude of typical ground, where look-alikes are judged against it.
+        judges_echoes = self.scene.sensor == "sar" and params.reject_look_alikes
+        self.typical_echo = typical_amplitude(sample) if judges_echoes else None
         if self.options.context is not None and self.context is None:
             self.context = context.EstimatedContext(self.grid, sample)
 
@@ -130,6 +148,8 @@ class LineMethod(Method[P]):
                 if self.context is not None:
                     own &= self.context.regions(tile, graph.middles) == region
                 graph = self.examine(tile, graph.keep(own), channel, grey, params)
+                if self.typical_echo is not None:
+                    graph = graph.marked(**look_alikes.echoes(tile, graph, resolution, self.typical_echo))
                 marks = {name: values for name, values in graph.marks.items() if name not in ("normal", "scale")}
                 marks |= {
                     "source": graph.marks["scale"] + np.uint8(SOURCES_PER_CHANNEL * number),
@@ -142,13 +162,20 @@ class LineMethod(Method[P]):
         """Add marks that need the image."""
         return graph
 
+    def rate(self, graph: Graph) -> Graph:
+        graph = self._across_regions(graph)
+        if self.typical_echo is None:
+            return graph
+        params, lines = self.params, strokes(graph, self.params.max_turn_deg)
+        return graph.keep(~look_alikes.are_look_alikes(graph, lines, params.floor_db, params.layover_db))
+
     def fused(self, graph: Graph, distance: float = 6.0, max_angle: float = 30.0) -> Graph:
         """One line where several channels or widths found it."""
         if not len(graph) or not np.ptp(graph.marks["source"]):
             return graph
         return twins.remove_twins(graph, distance, max_angle, agree=True)
 
-    def across_regions(self, graph: Graph) -> Graph:
+    def _across_regions(self, graph: Graph) -> Graph:
         """Join the lines of two regions, which stop a step short of each other at their border, or overlap by one."""
         if self.context is None:
             return graph

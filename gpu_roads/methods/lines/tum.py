@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from gpu_roads.methods.lines.fuzzy import Ramp, Trapezoid, falling, rising, trapezoid
+from gpu_roads.methods.lines.fuzzy import Composition, Ramp, Trapezoid, composed, falling, rising, trapezoid
 from gpu_roads.methods.lines.line_method import SOURCES_PER_CHANNEL, LineMethod, region_of
-from gpu_roads.methods.lines.steger import LineParams, strokes
+from gpu_roads.methods.steger import LineParams, strokes
 from gpu_roads.network import cleaning, forming, gaps, junctions, paths, smoothing
 from gpu_roads.network.chains import Chains
 from gpu_roads.network.geometry import best_pairs, least_in_group, point_along, point_index
@@ -28,9 +28,13 @@ class TumParams(LineParams):
     smooth_passes: int = Field(1, ge=0, le=20, description="before lines are split")
     fuzzy_length_m: Ramp = Field((10.0, 100.0), description="a line's length")
     fuzzy_orientation_deg: Ramp = Field((8.0, 40.0), description="its mean turn in 10 m")
-    fuzzy_width_m: Trapezoid = Field((2.0, 5.0, 22.0, 34.0), description="its mean width")
+    fuzzy_width_m: Trapezoid = Field((3.0, 6.0, 16.0, 30.0), description="its mean width")
     fuzzy_width_deviation_m: Ramp = Field((1.0, 8.0), description="the deviation of its width")
-    fuzzy_grey_deviation: Ramp = Field((5.0, 60.0), description="that of its grey level")
+    fuzzy_grey_deviation: Ramp = Field((4.0, 30.0), description="that of its grey level")
+    fuzzy_contrast: Ramp = Field(
+        (0.0, 45.0), description="the contrast of its weaker edge; 0, 0 leaves this rating out"
+    )
+    composition: Composition = Field("root_product", description="how those ratings make one rating")
     channel_weights: tuple[float, ...] = Field(
         (), max_length=8, description="from 0 to 1, in the order of the channels; else 1"
     )
@@ -43,9 +47,9 @@ class TumParams(LineParams):
     fuzzy_collinear_deg: Ramp = Field((5.0, 35.0), description="a gap's departure from a straight line")
     fuzzy_junction_deg: Ramp = Field((30.0, 70.0), description="the angle at which a gap meets a line")
     junction_gap_m: float = Field(25.0, ge=0, le=500, description="the longest gap from an end to a line")
-    seed_weight: float = Field(0.45, ge=0, le=1, description="lines rated this well are seeds")
+    seed_weight: float = Field(0.36, ge=0, le=1, description="lines rated this well are seeds")
     max_path_m: float = Field(250.0, gt=0, le=10_000, description="the bound on a path's length over its rating")
-    min_distance_m: float = Field(80.0, ge=0, le=100_000, description="shorter networks go")
+    min_distance_m: float = Field(60.0, ge=0, le=100_000, description="shorter networks go")
     link_m: float = Field(100.0, ge=0, le=500, description="the longest new link")
     detour: float = Field(4.0, ge=1, le=20, description="a link must shorten the way by this factor")
     link_support: float = Field(0.7, ge=0, le=1, description="the share of a link that weak lines must cover")
@@ -60,7 +64,7 @@ def _mean_turn(chains: Chains) -> Floats:
 class Tum(LineMethod[TumParams]):
     name = "tum"
     params_class = TumParams
-    auto_channels = 2
+    line_fusion = 2  # its search for paths is the thesis's way to connect fused lines
 
     @property
     def reach_m(self) -> float:
@@ -69,9 +73,10 @@ class Tum(LineMethod[TumParams]):
         return max(self.network.reach_m, params.max_path_m, (params.detour + 1) * params.link_m / 2, 2 * smallest)
 
     def connect(self, graph: Graph) -> Graph:
-        params = self.params
-        seen = graph = smoothing.smooth(self.across_regions(graph), params.smooth_passes)
-        graph = self.fused(self._rated(graph), params.buffer_m, params.direction_difference_deg)
+        params, seen = self.params, graph
+        graph = self.fused(
+            graph.keep(graph.confidence > _LEAST_RATING), params.buffer_m, params.direction_difference_deg
+        )
         if not len(graph):
             return graph
         graph, is_gap = self._with_gap_hypotheses(graph)
@@ -81,8 +86,9 @@ class Tum(LineMethod[TumParams]):
         graph = self._with_shortcuts(forming.connect(graph, self.network), seen)
         return cleaning.drop_small_networks(graph, self.per_edge("min_distance_m", graph))
 
-    def _rated(self, graph: Graph) -> Graph:
-        """`fuzzy_lines`: the root of the product of five ratings, so that any one can veto a line."""
+    def rate(self, graph: Graph) -> Graph:
+        """`smspl_lines` and `fuzzy_lines`: the ratings of each line, composed and weighed by its channel."""
+        graph = smoothing.smooth(super().rate(graph), self.params.smooth_passes)
         chains = strokes(graph, self.params.max_turn_deg)
         region = region_of(graph, chains)
         ratings = [
@@ -92,12 +98,12 @@ class Tum(LineMethod[TumParams]):
             falling(chains.deviation(graph.width), self.per_region("fuzzy_width_deviation_m", region)),
             falling(chains.deviation(graph.edge_mark("grey")), self.per_region("fuzzy_grey_deviation", region)),
         ]
+        if any(self.params.fuzzy_contrast):
+            ratings.append(rising(chains.mean(graph.edge_mark("contrast")), self.per_region("fuzzy_contrast", region)))
         weights = np.clip([*self.params.channel_weights, *[1.0] * len(self.channels)], 0, 1)
-        rating = (
-            np.sqrt(np.prod(ratings, axis=0)) * weights[graph.marks["source"][chains.ends[:, 0]] // SOURCES_PER_CHANNEL]
-        )
-        rated = replace(graph, confidence=rating[chains.of_edge].astype(np.float32)).with_marks("source", "region")
-        return rated.keep(rated.confidence > _LEAST_RATING)
+        rating = composed(np.array(ratings), self.params.composition)
+        rating *= weights[graph.marks["source"][chains.ends[:, 0]] // SOURCES_PER_CHANNEL]
+        return replace(graph, confidence=rating[chains.of_edge].astype(np.float32)).with_marks("source", "region")
 
     def _with_gap_hypotheses(self, graph: Graph) -> tuple[Graph, np.ndarray]:
         """`split_lines` and the gaps of `calc_paths`, as rated edges. Returns which edges those are."""

@@ -21,6 +21,9 @@ PAVEMENT_SIGMA = 0.25
 _INFRARED_SHARE, _COOLNESS_RANGE, _COOLNESS_SLOPE = 0.3, (-0.4, 0.2), 3.0
 # A pixel lies on a slope if it differs from its neighbours on both sides by this many standard deviations.
 _SLOPE_SIGMAS, _LEAST_PURE_PIXELS = 0.2, 100
+# A road's cluster is this many times as common on clear lines as in the scene, and has this share of the best one's
+# factor. A cluster counts as larger by the third share of the scene, so that a tiny one cannot be the best.
+_LEAST_LIFT, _OF_BEST_LIFT, _LEAST_SHARE, _THINNING = 1.1, 0.15, 0.01, 4
 
 
 def gaussian(value: NDArray[Any], mean: Any, sigma: float) -> NDArray[np.float64]:
@@ -90,6 +93,19 @@ class Clusters:
         centres = fit_kmeans(backend, points, first_centres(points, count))
         centres = centres[np.argsort(centres.mean(axis=1))]
         return cls(centres @ np.linalg.inv(stretch), cluster_planes(centres, features))
+
+    def under(self, colours: NDArray[Any], weights: NDArray[Any], pixels: NDArray[Any]) -> list[int]:
+        """The clusters that are far more common among the weighted `colours` (bands, n) than among all `pixels`."""
+
+        def shares(points: NDArray[Any], weights: NDArray[Any] | None) -> NDArray[Any]:
+            counts = np.bincount(
+                (self.planes[:, :-1] @ points + self.planes[:, -1:]).argmax(axis=0), weights, len(self)
+            )
+            return np.asarray(counts / counts.sum())
+
+        on_lines = shares(colours, weights)
+        lift = on_lines / (shares(pixels[:, ::_THINNING], None) + _LEAST_SHARE)
+        return np.flatnonzero(lift >= min(max(_LEAST_LIFT, _OF_BEST_LIFT * lift.max()), lift.max())).tolist()
 
     def labels(self, tile: Tile) -> Array:
         """Each pixel's cluster, from the darkest; 255 where it is invalid."""

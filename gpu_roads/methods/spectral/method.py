@@ -19,6 +19,7 @@ from gpu_roads.methods.spectral.clusters import (
     signature_membership,
 )
 from gpu_roads.methods.spectral.localise import LOCALISATIONS, Boxes, gliding_boxes
+from gpu_roads.methods.survey import Survey
 from gpu_roads.network.geometry import norm, point_along
 from gpu_roads.network.lines import Lines
 from gpu_roads.ops.radon import MAX_SIDE, Radon, radon_lines
@@ -43,10 +44,10 @@ _ALONG_EDGE = 0.2
 
 class SpectralParams(Params):
     resolution_m: float = Field(1.0, ge=0.1, le=20, description="the working pixel; never finer than the file's")
-    clusters: int = Field(8, ge=2, le=32, description="k of k-means")
+    clusters: int = Field(16, ge=2, le=32, description="k of k-means")
     colour_weight: float = Field(4.0, ge=0.1, le=20, description="how much colour counts beside brightness")
-    choice: Literal["shape", "signature"] = Field(
-        "shape", description="pick road clusters by their lines, or by table 2.2"
+    choice: Literal["survey", "shape", "signature"] = Field(
+        "survey", description="pick road clusters by the clearest lines, by a trial of each, or by table 2.2"
     )
     road_clusters: tuple[int, ...] = Field((), max_length=32, description="or name them, from 0 for the darkest")
     signature: tuple[float, ...] = Field(
@@ -57,17 +58,17 @@ class SpectralParams(Params):
     window_length_m: float = Field(30.0, gt=0, le=300, description="at least twice a road's width")
     directions: int = Field(18, ge=4, le=72, multiple_of=2, description="texture windows in a turn")
     shape_means: tuple[float, ...] = Field(
-        (0.25, 0.30, 0.05), min_length=3, max_length=3, description="a road's mean, compactness, eccentricity"
+        (0.6, 0.3, 0.1), min_length=3, max_length=3, description="a road's mean, compactness, eccentricity"
     )
-    shape_sigmas: tuple[float, ...] = Field((0.20, 0.20, 0.10), min_length=3, max_length=3, description="their spreads")
-    min_membership: float = Field(0.005, ge=0, le=1, description="pixels under it are no road; 0 keeps all")
+    shape_sigmas: tuple[float, ...] = Field((0.3, 0.2, 0.3), min_length=3, max_length=3, description="their spreads")
+    min_membership: float = Field(0.1, ge=0, le=1, description="pixels under it are no road; 0 keeps all")
     localisation: Literal["gliding", "components", "medoids"] = Field(
         "gliding", description="how the mask is cut into boxes"
     )
     box_m: float = Field(48.0, gt=0, le=1000, description="a cell's side; twice this for components")
     overlap_m: float = Field(16.0, ge=0, le=200, description="how far a box reaches beyond its cell")
-    angles: int = Field(60, ge=8, le=180, multiple_of=2, description="Radon angles in a half turn")
-    lines_per_box: int = Field(6, ge=1, le=64, description="the most iterations")
+    angles: int = Field(40, ge=8, le=180, multiple_of=2, description="Radon angles in a half turn")
+    lines_per_box: int = Field(4, ge=1, le=64, description="the most iterations")
     peak_fraction: float = Field(0.9, ge=0.5, le=1, description="the peak region's floor")
     min_length_m: float = Field(30.0, gt=0, le=1000, description="of a line in a box")
     max_gap_m: float = Field(6.0, ge=0, le=200, description="within a line")
@@ -82,7 +83,7 @@ class Spectral(Method[SpectralParams]):
     network_defaults: ClassVar[dict[str, Any]] = {
         "twin_m": 4.0,
         "fuse_m": 8.0,
-        "gap_m": 40.0,
+        "gap_m": 60.0,
         "undershoot_m": 20.0,
         "min_network_m": 100.0,
         "spur_m": 15.0,
@@ -129,6 +130,8 @@ class Spectral(Method[SpectralParams]):
             signature = dict(zip(PAVEMENT, params.signature, strict=True))
             membership = signature_membership(self.clusters.centres, self.grid.roles, signature, params.signature_sigma)
             self.chosen = [int(membership.argmax())]
+        elif params.choice == "survey" and (lines := Survey(sample, backend, self.grid).best_lines()).are_telling:
+            self.chosen = self.clusters.under(lines.colours, lines.clearness, sample.pixels)
         else:
             self.chosen = self._choose_by_shape([Tile.of(backend, patch) for patch in sample.excerpt()])
 

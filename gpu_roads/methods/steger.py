@@ -1,4 +1,4 @@
-"""Steger's line detector on one tile, and the choice of the channel to run it on."""
+"""Steger's line detector on one tile."""
 
 import math
 from collections.abc import Sequence
@@ -9,15 +9,13 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from gpu_roads.backend import Array, Backend
+from gpu_roads.backend import Array
 from gpu_roads.config import Params
 from gpu_roads.methods.base import Tile
 from gpu_roads.methods.channels import (
     MIDDLE,
     Channel,
     ChannelName,
-    candidates,
-    make_channel,
 )
 from gpu_roads.network.chains import Chains, pair_straightest
 from gpu_roads.network.geometry import dot, least_in_group
@@ -25,10 +23,9 @@ from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Flags
 from gpu_roads.ops import skeleton
 from gpu_roads.ops.steger import Scale, line_points, line_profiles
-from gpu_roads.scene.grid import Grid
-from gpu_roads.scene.sample import Sample
 
 Metres = Annotated[float, Field(gt=0, le=500)]
+Level = Annotated[float, Field(ge=0, le=255)]
 Overrides = dict[str, Any] | str
 LINK_REACH = 24  # pixels that a line may run on under the high threshold
 SPACING = 4
@@ -36,29 +33,35 @@ _MAX_SLANT = 0.5  # the sine of the angle between a link and the line at either 
 _SLANT_PIXELS = 0.3  # what a point's sub-pixel position may add to that
 # Neighbouring widths overlap by this factor, so that a road between the two is not lost to both.
 _WIDTH_OVERLAP = 1.1
-# In ranking channels, a line counts from this length on, and in full from three times as much.
-_RANKED_M, _RANKED_TURN_DEG = 50.0, 25.0
-# Shadows and hedges make long dark lines in any scene, so `dark` has to show more.
-_PRIOR = {"paved": 1.0, "asphalt": 0.8, "bright": 0.8, "dark": 0.4}
 
 
 class LineParams(Params):
     resolution_m: float = Field(2.0, ge=0.1, le=20, description="the working pixel; never finer than the file's")
     channels: tuple[ChannelName, ...] = Field(("auto",), min_length=1, max_length=8, description="the images to search")
+    fit_colour: bool = Field(True, description="fit an automatic channel to the colour of the scene's clearest lines")
     polarity: Literal["bright", "dark"] = Field("bright", description="of roads in grey or a single band")
     stretch: bool = Field(True, description="standardise the grey levels; else 8-bit ones stay as they are")
-    road_widths_m: tuple[Metres, ...] = Field(
-        (12.0, 26.0), min_length=1, max_length=8, description="scale and thresholds follow from each"
+    levels: tuple[Level, Level] | None = Field(
+        None,
+        description="stretch typical ground and the clearest lines to these grey levels, as a preset's limits assume",
     )
-    contrast_high: float = Field(28.0, ge=1, le=255, description="grey levels of a bar that starts a line")
-    contrast_low: float = Field(10.0, ge=1, le=255, description="that lets it go on")
+    root: bool = Field(False, description="take the square root before that stretch")
+    road_widths_m: tuple[Metres, ...] = Field(
+        (9.0, 20.0), min_length=1, max_length=8, description="scale and thresholds follow from each"
+    )
+    contrast_high: float = Field(20.0, ge=1, le=255, description="grey levels of a bar that starts a line")
+    contrast_low: float = Field(8.0, ge=1, le=255, description="that lets it go on")
     grey_limit: float | None = Field(None, ge=0, le=255, description="bright roads lie above it, dark ones below")
     min_level: float = Field(
-        10.0, ge=-128, le=128, description="grey levels by which a line stands out from typical ground"
+        16.0, ge=-128, le=128, description="grey levels by which a line stands out from typical ground"
     )
     roundness: float = Field(1.0, ge=0, le=4, description="how much curvature along a line counts against it")
     max_turn_deg: float = Field(35.0, gt=0, le=180, description="a line is split where it turns by more")
     min_piece_m: float = Field(16.0, ge=0, le=200, description="shorter lines are dropped at once")
+    reject_look_alikes: bool = Field(True, description="in radar, drop water and shadows by the next two limits")
+    floor_db: float = Field(13.0, gt=0, le=100, description="a line so far under typical ground returns no echo")
+    layover_db: float = Field(6.0, gt=0, le=100, description="a line with one side so much brighter is a shadow")
+    radar: Overrides = Field({}, description="values for radar scenes, or the preset that has them")
     urban: Overrides = Field({}, description="values for that context, or the preset that has them")
     open: Overrides = Field({}, description="likewise")
     forest: Overrides = Field({}, description="likewise")
@@ -139,24 +142,3 @@ def _linked_points(
     # Steger links a point only to one that lies ahead on its line; touching pixels are not enough.
     aslant = np.abs(dot(profiles.normal[graph.edges], graph.vectors[:, None])).max(axis=1)
     return graph.keep(aslant <= _MAX_SLANT * graph.lengths + _SLANT_PIXELS * resolution)
-
-
-def rank_channels(sample: Sample, backend: Backend, grid: Grid, widths: Sequence[float]) -> list[tuple[float, Channel]]:
-    """The scene's channels with their merit, best first: how much long, clear line the sample shows in each."""
-    channels = [make_channel(name, sample, grid) for name in candidates(grid)]
-    if len(channels) == 1:
-        return [(1.0, channels[0])]
-    tiles, params = [Tile.of(backend, patch) for patch in sample.excerpt()], LineParams()
-    merits = []
-    for channel in channels:
-        graph = Graph.joined(
-            [steger_graph(tile, channel, channel.image(tile), widths, params, grid.resolution) for tile in tiles]
-        )
-        pieces = strokes(graph, _RANKED_TURN_DEG)
-        merit = (
-            pieces.lengths
-            * np.clip(pieces.lengths / _RANKED_M - 1, 0, 2)
-            * np.maximum(pieces.mean(graph.edge_mark("contrast")), 0)
-        )
-        merits.append(float(merit.sum()) * _PRIOR[channel.name])
-    return sorted(zip(merits, channels, strict=True), key=lambda pair: -pair[0])
