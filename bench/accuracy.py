@@ -59,7 +59,7 @@ STAGES: dict[str, dict[str, dict[str, Any]]] = {
         "without the rating of contrast": {"fuzzy_contrast": (0, 0)},
         "without the rating's veto": {"seed_weight": 0},
         "without the search for paths": {"max_path_m": 0.1},
-        "without new links": {"link_m": 0},
+        "with new links": {"link_m": 100},
     },
 }
 

@@ -1,5 +1,6 @@
 """A first look for a scene's clearest lines. They tell in which channel its roads show, and what colour they have."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,7 @@ from gpu_roads.scene.sample import Sample
 
 # Lines of a usual road's width are sought in so many pixels of about this size.
 _PIXEL_M, _PIXELS, _WIDTH_M = 2.0, 400_000, 12.0
+_GAP = 4  # such pixels between two patches, over which no line runs
 _CLEAR: dict[str, Any] = {"contrast_high": 28.0, "contrast_low": 10.0, "min_level": 10.0}
 # A line counts from this length on, and in full from three times as much.
 _LONG_M, _TURN_DEG = 50.0, 25.0
@@ -60,6 +62,17 @@ def _coarsened(patch: Patch, factor: int) -> Patch:
     return Patch(pixels, valid, Box(0, 0, cols, rows))
 
 
+def _stacked(patches: Sequence[Patch], gap: int) -> Patch:
+    """The patches one below the other, with at least `gap` rows of no data between them."""
+    width = max(patch.valid.shape[1] for patch in patches)
+    pads = [((0, gap + -len(patch.valid) % gap), (0, width - patch.valid.shape[1])) for patch in patches]
+    pixels = np.concatenate(
+        [np.pad(one.pixels, ((0, 0), *pad)) for one, pad in zip(patches, pads, strict=True)], axis=1
+    )
+    valid = np.concatenate([np.pad(one.valid, pad) for one, pad in zip(patches, pads, strict=True)])
+    return Patch(pixels, valid, Box(0, 0, width, len(valid)))
+
+
 class Survey:
     """Finds clear lines in an excerpt of the sample."""
 
@@ -68,27 +81,29 @@ class Survey:
         self._factor = max(round(_PIXEL_M / grid.resolution), 1)
 
     @cached_property
-    def _tiles(self) -> list[tuple[Patch, Tile]]:
+    def _patch(self) -> Patch:
+        """All of the excerpt in one, since a search has a fixed cost that is as high as that of a small patch."""
         patches = self.sample.excerpt(_PIXELS * self._factor**2)
-        return [(patch, Tile.of(self._backend, _coarsened(patch, self._factor))) for patch in patches]
+        return patches[0] if len(patches) == 1 else _stacked(patches, _GAP * self._factor)
+
+    @cached_property
+    def _tile(self) -> Tile:
+        return Tile.of(self._backend, _coarsened(self._patch, self._factor))
 
     def lines_in(self, channel: Channel) -> ClearLines:
-        resolution, params, found = self.grid.resolution * self._factor, LineParams(**_CLEAR), []
-        for patch, tile in self._tiles:
-            graph = steger_graph(
-                tile, channel, channel.image(tile), [max(_WIDTH_M / resolution, 2)], params, resolution
-            )
-            pieces = strokes(graph, _TURN_DEG)
-            clearness = (
-                np.clip(pieces.lengths / _LONG_M - 1, 0, 2)
-                * np.maximum(pieces.mean(graph.edge_mark("contrast")), 0)
-                * np.minimum(pieces.mean(graph.width) / _FULL_WIDTH_M, 1) ** 2
-            )[pieces.of_edge] * graph.lengths
-            clear = np.flatnonzero(clearness)
-            places = (graph.middles[clear] / resolution - tile.origin) * self._factor
-            col, row = places.astype(int).clip(0, np.subtract(patch.valid.shape[::-1], 1)).T
-            found.append((patch.pixels[:, row, col], graph.edge_mark("grey")[clear], clearness[clear]))
-        return ClearLines(channel, *(np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True)))
+        resolution, tile = self.grid.resolution * self._factor, self._tile
+        widths = [max(_WIDTH_M / resolution, 2)]
+        graph = steger_graph(tile, channel, channel.image(tile), widths, LineParams(**_CLEAR), resolution)
+        pieces = strokes(graph, _TURN_DEG)
+        clearness = (
+            np.clip(pieces.lengths / _LONG_M - 1, 0, 2)
+            * np.maximum(pieces.mean(graph.edge_mark("contrast")), 0)
+            * np.minimum(pieces.mean(graph.width) / _FULL_WIDTH_M, 1) ** 2
+        )[pieces.of_edge] * graph.lengths
+        clear = np.flatnonzero(clearness)
+        places = (graph.middles[clear] / resolution - tile.origin) * self._factor
+        col, row = places.astype(int).clip(0, np.subtract(self._patch.valid.shape[::-1], 1)).T
+        return ClearLines(channel, self._patch.pixels[:, row, col], graph.edge_mark("grey")[clear], clearness[clear])
 
     def best_lines(self) -> ClearLines:
         """Those of the channel that shows most."""

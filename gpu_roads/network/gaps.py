@@ -75,7 +75,11 @@ class Gaps(NamedTuple):
 
 
 def find_gaps(ends: Ends, reach: float) -> Gaps:
-    first, second = near_pairs(ends.xy, reach)
+    return gaps_between(ends, *near_pairs(ends.xy, reach))
+
+
+def gaps_between(ends: Ends, first: Indices, second: Indices) -> Gaps:
+    """Those of the pairs of ends that face each other."""
     link = ends.xy[second] - ends.xy[first]
     out, back = ends.heading[first], ends.heading[second]
     distance = norm(link)

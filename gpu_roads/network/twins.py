@@ -9,6 +9,7 @@ from gpu_roads.network.geometry import cross, dot, foot_fraction, least_in_group
 from gpu_roads.network.graph import Graph
 
 _STROKE_DEG = 60.0  # a line counts as one up to this turn
+_LAP_STEPS = 4  # the shortest ring, in steps of twice the twins' distance
 _SLACK = 0.25  # of an edge's length
 
 
@@ -25,10 +26,18 @@ def remove_twins(graph: Graph, distance: float, max_angle: float, *, agree: bool
     rank[np.argsort(chains.mean(graph.confidence) * np.sqrt(chains.lengths), kind="stable")] = np.arange(len(chains))
     rank = rank[chains.of_edge]
     first, second = near_pairs(graph.middles, float(np.hypot(distance, step / 2)))
-    source = graph.marks[by][graph.edges[:, 0]] if by in graph.marks else rank
-    differ = source[first] != source[second]
+    # A line that runs twice around a ring is its own twin, and loses its second lap.
+    station = np.empty(len(graph))
+    station[chains.steps] = np.cumsum(graph.lengths[chains.steps])
+    if by in graph.marks:
+        differ = np.not_equal(*graph.marks[by][graph.edges[[first, second], 0]])
+    else:
+        along = np.abs(station[first] - station[second])
+        is_a_lap_on = np.minimum(along, chains.lengths[chains.of_edge[first]] - along) > _LAP_STEPS * step
+        differ = (rank[first] != rank[second]) | is_a_lap_on
     first, second = first[differ], second[differ]
-    loser = np.where(rank[first] < rank[second], first, second)
+    is_worse = np.where(rank[first] == rank[second], station[first] > station[second], rank[first] < rank[second])
+    loser = np.where(is_worse, first, second)
     winner = first + second - loser
 
     heading = unit(graph.vectors)

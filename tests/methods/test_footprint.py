@@ -37,6 +37,13 @@ def test_footprint_classes_reach_the_nodes():
     assert np.abs(np.subtract(corners, (300, 100))).max() < 9
 
 
+@pytest.mark.parametrize("radius", range(90, 170, 10))
+def test_trees_that_run_twice_around_a_ring_give_one_road(radius):
+    ring = shapely.Point(200, 200).buffer(radius).exterior
+    network = gpu_roads.extract(drawing.photo([ring], 9), gsd=1, method="footprint")
+    assert network.length_m.tolist() == pytest.approx([ring.length], rel=0.03)
+
+
 def test_a_users_seed_grows_across_tiles_and_bad_seeds_are_named(command, tmp_path):
     wanted, other = [(0, 60), (1400, 90)], [(0, 150), (1400, 160)]
     image = drawing.photo([wanted, other], 9, (200, 1400))

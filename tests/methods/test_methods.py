@@ -55,7 +55,7 @@ def test_spectral_places_drawn_lines_to_half_a_pixel_and_measures_them():
     for noise in (0, 0.02, 0.05) * 4:
         road, width = drawing.through((128, 128), rng.uniform(0, 180)), rng.uniform(4, 10)
         image = 50 + 150 * (drawing.mask([road], width, (256, 256)) ^ (rng.random((256, 256)) < noise))
-        network = gpu_roads.extract(image, gsd=1, method="spectral")
+        network = gpu_roads.extract(image, gsd=1, method="spectral", set={"resolution_m": 1})
         points = shapely.points(shapely.get_coordinates(shapely.segmentize(network.geometries(), 2)))
         errors.append(
             (

@@ -11,8 +11,8 @@ from gpu_roads.network.geometry import group_means
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Floats, Indices
 
-# A group's direction is that of its last metres.
-_HEADING_M = 25.0
+# A group's direction is that of its last metres. While it is shorter, a further piece may turn it by so much.
+_HEADING_M, _TURN_IN_GROWING_DEG = 25.0, 10.0
 # No line is more even than this many grey levels, or a drawn one would refuse every end point.
 _LEAST_GREY_DEVIATION = 4.0
 
@@ -60,13 +60,15 @@ def grouped(graph: Graph, pieces: Pieces, limits_at: Callable[[Indices], Limits]
     # Each piece is one edge with ends of its own, so each of its chains is a group.
     marks = {name: graph.marks.get(name, np.zeros(len(graph.xy)))[vertex] for name in ("grey", "bright", "scene")}
     groups = Graph(graph.xy[vertex], np.arange(2 * count).reshape(-1, 2), width, confidence, marks)
-    longest = limits_at(vertex)
-    reach = float(np.max(np.hypot(longest.gap_m, longest.offset_m)))
+    pairs = _hopeful_pairs(groups, limits_at(vertex))
     while True:
         chains = groups.chains
         mean, squares = (group_means(chains.of_edge[:count], one, len(chains), pieces.lengths) for one in powers)
         ends = gaps.Ends.of(groups, _HEADING_M)
-        found = gaps.find_gaps(ends, reach)
+        end_at = np.full(2 * count, -1)
+        end_at[ends.vertex] = np.arange(len(ends.vertex))
+        pairs = pairs[:, (end_at[pairs] >= 0).all(axis=0)]
+        found = gaps.gaps_between(ends, *end_at[pairs])
         limits = limits_at(vertex[ends.vertex[found.first]])
         deviation = _junction_deviation(ends, found, limits)
         deviation[~_look_alike(groups, ends, found, limits, mean, np.sqrt(np.maximum(squares - mean**2, 0)))] = np.inf
@@ -85,6 +87,14 @@ def grouped(graph: Graph, pieces: Pieces, limits_at: Callable[[Indices], Limits]
         links[is_gap, 0], links[is_gap, 1], groups.width[count:][is_gap], groups.confidence[count:][is_gap]
     )
     return linked.keep(np.concatenate([is_long[pieces.of_edge], is_long[count:][is_gap]])).tidied()
+
+
+def _hopeful_pairs(groups: Graph, limits: Limits) -> Indices:
+    """The pairs (2, n) of vertices that could pass, even if their groups turn a little as they grow."""
+    ends = gaps.Ends.of(groups, _HEADING_M)
+    found = gaps.find_gaps(ends, float(np.max(np.hypot(limits.gap_m, limits.offset_m))))
+    found = found.where(found.swerve <= np.max(limits.angle_deg) + _TURN_IN_GROWING_DEG)
+    return ends.vertex[np.array([found.first, found.second])]
 
 
 def _junction_deviation(ends: gaps.Ends, found: gaps.Gaps, limits: Limits) -> Floats:

@@ -50,7 +50,7 @@ class TumParams(LineParams):
     seed_weight: float = Field(0.36, ge=0, le=1, description="lines rated this well are seeds")
     max_path_m: float = Field(250.0, gt=0, le=10_000, description="the bound on a path's length over its rating")
     min_distance_m: float = Field(60.0, ge=0, le=100_000, description="shorter networks go")
-    link_m: float = Field(100.0, ge=0, le=500, description="the longest new link")
+    link_m: float = Field(0.0, ge=0, le=500, description="the longest new link; 0 adds none")
     detour: float = Field(4.0, ge=1, le=20, description="a link must shorten the way by this factor")
     link_support: float = Field(0.7, ge=0, le=1, description="the share of a link that weak lines must cover")
 

@@ -23,7 +23,7 @@ _INFRARED_SHARE, _COOLNESS_RANGE, _COOLNESS_SLOPE = 0.3, (-0.4, 0.2), 3.0
 _SLOPE_SIGMAS, _LEAST_PURE_PIXELS = 0.2, 100
 # A road's cluster is this many times as common on clear lines as in the scene, and has this share of the best one's
 # factor. A cluster counts as larger by the third share of the scene, so that a tiny one cannot be the best.
-_LEAST_LIFT, _OF_BEST_LIFT, _LEAST_SHARE, _THINNING = 1.1, 0.15, 0.01, 4
+_LEAST_LIFT, _OF_BEST_LIFT, _LEAST_SHARE, _THINNING = 1.3, 0.15, 0.01, 4
 
 
 def gaussian(value: NDArray[Any], mean: Any, sigma: float) -> NDArray[np.float64]:

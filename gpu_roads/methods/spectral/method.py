@@ -43,7 +43,7 @@ _ALONG_EDGE = 0.2
 
 
 class SpectralParams(Params):
-    resolution_m: float = Field(1.0, ge=0.1, le=20, description="the working pixel; never finer than the file's")
+    resolution_m: float = Field(2.0, ge=0.1, le=20, description="the working pixel; never finer than the file's")
     clusters: int = Field(16, ge=2, le=32, description="k of k-means")
     colour_weight: float = Field(4.0, ge=0.1, le=20, description="how much colour counts beside brightness")
     choice: Literal["survey", "shape", "signature"] = Field(
