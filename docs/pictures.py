@@ -19,7 +19,7 @@ STAGES = {
     "learned": ({}, ["probability", "mask", "skeleton"]),
     "spectral": ({}, ["clusters", "road_cluster", "refined"]),
     "footprint": ({}, ["grey", "footprints", "pruned_tree"]),
-    "ridge": (LINES, ["asphalt_14m_points", "classes", "lines"]),
+    "ridge": (LINES, ["asphalt", "asphalt_14m_points", "lines"]),
     "intermap": (LINES, ["asphalt", "asphalt_score", "lines"]),
     "tum": (LINES, ["asphalt", "asphalt_14m_linked", "lines"]),
 }

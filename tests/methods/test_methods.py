@@ -55,7 +55,7 @@ def test_spectral_places_drawn_lines_to_half_a_pixel_and_measures_them():
     for noise in (0, 0.02, 0.05) * 4:
         road, width = drawing.through((128, 128), rng.uniform(0, 180)), rng.uniform(4, 10)
         image = 50 + 150 * (drawing.mask([road], width, (256, 256)) ^ (rng.random((256, 256)) < noise))
-        network = gpu_roads.extract(image, gsd=1, method="spectral", set={"resolution_m": 1})
+        network = gpu_roads.extract(image, gsd=1, method="spectral")
         points = shapely.points(shapely.get_coordinates(shapely.segmentize(network.geometries(), 2)))
         errors.append(
             (
@@ -64,6 +64,14 @@ def test_spectral_places_drawn_lines_to_half_a_pixel_and_measures_them():
             )
         )
     assert (np.mean(errors, axis=0) < (0.5, 0.2)).all(), errors
+
+
+@pytest.mark.parametrize(("values", "wanted"), [({}, 16), ({"choice": "Shape"}, 8), ({"road_clusters": 7}, 8)])
+def test_clusters_that_a_stored_configuration_names_keep_their_numbers(values, wanted):
+    network = gpu_roads.extract(drawing.photo(GRID, 9), gsd=1, method="spectral", set=values)
+    used = network.metadata["configuration"][0]["spectral"]
+    assert used["clusters"] == wanted
+    assert network.length_km > 1
 
 
 def test_the_published_signature_picks_bright_pavement_and_the_car_park_goes():

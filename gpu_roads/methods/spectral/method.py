@@ -27,6 +27,7 @@ from gpu_roads.ops.skeleton import cross_sections
 from gpu_roads.ops.texture import DESCRIPTORS, MAX_REACH, Membership, Windows, angular_texture
 from gpu_roads.scene.grid import Grid
 from gpu_roads.scene.sample import Sample
+from gpu_roads.scene.scene import Scene
 
 # What a further cluster must add to the merit.
 _UNION_GAIN = 1.15
@@ -40,11 +41,12 @@ _PARTNERS = 4
 _SHAVED_PIXELS, _SHAVED_AT_MOST = 1.5, 1.4
 # A segment runs along a cell's edge if the sine of the angle between them is under this.
 _ALONG_EDGE = 0.2
+_FEW_CLUSTERS: dict[str, Any] = {"clusters": 8}
 
 
 class SpectralParams(Params):
-    resolution_m: float = Field(2.0, ge=0.1, le=20, description="the working pixel; never finer than the file's")
-    clusters: int = Field(16, ge=2, le=32, description="k of k-means")
+    resolution_m: float = Field(1.0, ge=0.1, le=20, description="the working pixel; never finer than the file's")
+    clusters: int = Field(16, ge=2, le=32, description="k of k-means; 8 unless the survey picks among them")
     colour_weight: float = Field(4.0, ge=0.1, le=20, description="how much colour counts beside brightness")
     choice: Literal["survey", "shape", "signature"] = Field(
         "survey", description="pick road clusters by the clearest lines, by a trial of each, or by table 2.2"
@@ -89,6 +91,13 @@ class Spectral(Method[SpectralParams]):
         "spur_m": 15.0,
         "border_m": 16.0,
     }
+
+    @classmethod
+    def values_for(cls, scene: Scene, stated: dict[str, Any]) -> dict[str, Any]:
+        # A stored cluster's number holds only among eight, and the other two choices need clusters as large as those.
+        is_surveyed = str(stated.get("choice", "survey")).strip().lower() == "survey"
+        names_none = stated.get("road_clusters") in (None, (), [])
+        return ({} if is_surveyed and names_none else _FEW_CLUSTERS) | stated
 
     def prepare(self) -> None:
         params = self.params
