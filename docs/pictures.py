@@ -13,12 +13,13 @@ import gpu_roads
 FOLDER = Path(__file__).with_name("pictures")
 SCENE = "tile2_006"
 PANEL, CAPTION, GAP = 220, 18, 4
+# The survey takes this scene's sandy verges for its roads, so each method is told what to seek.
 # Each method's settings, and the stages that are shown, as `--debug-dir` names them.
 LINES = {"channels": ["asphalt"], "road_widths_m": [14]}
 STAGES = {
     "learned": ({}, ["probability", "mask", "skeleton"]),
-    "spectral": ({}, ["clusters", "road_cluster", "refined"]),
-    "footprint": ({}, ["grey", "footprints", "pruned_tree"]),
+    "spectral": ({"choice": "shape"}, ["clusters", "road_cluster", "refined"]),
+    "footprint": ({"channel": "asphalt"}, ["grey", "footprints", "pruned_tree"]),
     "ridge": (LINES, ["asphalt", "asphalt_14m_points", "lines"]),
     "intermap": (LINES, ["asphalt", "asphalt_score", "lines"]),
     "tum": (LINES, ["asphalt", "asphalt_14m_linked", "lines"]),

@@ -59,7 +59,7 @@ def _coarsened(patch: Patch, factor: int) -> Patch:
     parts = [np.s_[..., y::factor, x::factor] for y, x in np.ndindex(*np.minimum(factor, patch.valid.shape))]
     pixels = np.mean([patch.pixels[part][:, :rows, :cols] for part in parts], axis=0, dtype=np.float32)
     valid = np.minimum.reduce([patch.valid[part][:rows, :cols] for part in parts])
-    return Patch(pixels, valid, Box(0, 0, cols, rows))
+    return Patch(np.asarray(pixels), valid, Box(0, 0, cols, rows))
 
 
 def _stacked(patches: Sequence[Patch], gap: int) -> Patch:
