@@ -30,6 +30,8 @@ bench: .venv/installed
 	$(PIP) install --quiet --group bench
 	$(BIN)/python -m bench.kernels $(DATA)
 	$(BIN)/python -m bench.throughput $(DATA)
+	$(BIN)/python -m bench.scaling $(DATA) $(if $(EARLIER),--earlier $(EARLIER))
+	$(BIN)/python -m bench.kills $(DATA)
 	$(BIN)/python -m bench.accuracy $(DATA)
 	$(BIN)/python -m bench.conditions $(DATA)
 	$(BIN)/python -m bench.traffic $(DATA)

@@ -49,10 +49,10 @@ STAGES: dict[str, dict[str, dict[str, Any]]] = {
         "with the grouping limits of section 3.3": {"group_angle_deg": 5, "group_sigmas": 1.96, "group_gap_m": 150},
     },
     "intermap": {
-        "without the road operator": {"min_score": -3, "snake_m": 0},
+        "without the road operator": {"min_score": -3},
         "with erosion and equalisation": {"erode": True, "equalise": True},
-        "without snakes": {"snake_m": 0},
-        "with the genetic search": {"generations": 6},
+        "with snakes": {"snake_m": 6},
+        "with snakes and their genetic search": {"snake_m": 6, "generations": 6},
         "without reconnection": {"collinear_gap_m": (0, 0), "perpendicular_gap_m": (0, 0)},
     },
     "tum": {

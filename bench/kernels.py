@@ -19,7 +19,7 @@ from gpu_roads.backend import get_backend
 from gpu_roads.network.graph import Graph
 from gpu_roads.ops import footprint, kmeans, radon, skeleton, steger, texture
 
-SIDE, REPEATS = 2048, 3
+SIDE, REPEATS = 2048, 5
 cpu = get_backend("cpu")
 
 
@@ -76,16 +76,20 @@ def _kmeans(image: Any, valid: Any) -> Contest:
         kmeans.first_centres(sample, 6),
         np.column_stack([np.diag(1 / deviation[:, 0]), -mean / deviation]),
     )
-    standardised = np.ascontiguousarray(((image.reshape(3, -1) - mean) / deviation).T, np.float32)  # not timed
+    # OpenCV holds pixels band by band within each; that change of layout is not timed.
+    interleaved = np.ascontiguousarray(image.transpose(1, 2, 0))
 
     def ours() -> Any:
         planes = kmeans.cluster_planes(kmeans.fit_kmeans(cpu, sample, start, iterations=20), features)
         return kmeans.assign_clusters(cpu, image, valid, planes, np.arange(7)).ravel()
 
     def theirs() -> Any:
-        return KMeans(6, init=start, n_init=1, max_iter=20, tol=0).fit(sample.T).predict(standardised)
+        centres = KMeans(6, init=start, n_init=1, max_iter=20, tol=0).fit(sample.T).cluster_centers_
+        return rivals.nearest_centres(interleaved, kmeans.cluster_planes(centres, features)).ravel()
 
-    return Contest("k-means, fit and assign", "scikit-learn", ours, theirs, lambda a, b: np.mean(a == b) > 0.99)
+    return Contest(
+        "k-means, fit and assign", "scikit-learn's fit, and OpenCV", ours, theirs, lambda a, b: np.mean(a == b) > 0.99
+    )
 
 
 def _vectorize(mask: Any) -> Contest:
@@ -122,7 +126,7 @@ def contests(image: Any, mask: Any) -> Iterator[Contest]:
     hubs = np.indices((200, 200)).reshape(2, -1)[::-1].T * 8 + 100
     yield Contest(
         f"footprints of {len(hubs):,} hubs",
-        "vectorised NumPy",
+        "a Numba loop",
         lambda: footprint.spoke_wheels(cpu, grey, valid, hubs, footprint.Wheel(), toes=False)[0],
         lambda: rivals.footprints(grey, hubs, 64, 16),
         lambda ours, theirs: np.isclose([ours["area"], ours["perimeter"]], theirs, rtol=1e-2).mean() > 0.999,
@@ -131,10 +135,10 @@ def contests(image: Any, mask: Any) -> Iterator[Contest]:
     scale = steger.Scale(8)
     yield Contest(
         "Steger points",
-        "OpenCV's blur and derivatives",
+        "OpenCV and NumPy",
         lambda: steger.line_points(cpu, grey, valid, [scale], least=10)[0],
-        lambda: rivals.line_strength(grey, scale.sigma),
-        lambda ours, theirs: np.corrcoef(ours[ours > 0], theirs[ours > 0])[0, 1] > 0.98,
+        lambda: rivals.line_points(grey, scale.sigma, 10 / scale.gain)[0],
+        lambda ours, theirs: np.mean(np.abs(ours - theirs * scale.gain) < 5) > 0.97,
     )
     yield _vectorize(mask)
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import cv2
+import numba
 import numpy as np
 from numpy.typing import NDArray
 from skimage.morphology import skeletonize
@@ -42,33 +43,75 @@ def texture(mask: Image, width: float, length: float, directions: int) -> Image:
     return np.array([np.mean(values, axis=0), 4 * np.pi * area / perimeter**2, centroid])
 
 
+def nearest_centres(image: Image, planes: Image) -> Image:
+    """The row of `planes` (k, bands + 1) that is greatest at each pixel, in strips that fit the cache."""
+    labels = np.zeros(image.shape[:2], np.uint8)
+    for top in range(0, len(image), 16):
+        bands, own, best = cv2.split(image[top : top + 16].astype(np.float32)), labels[top : top + 16], None
+        for number, (red, green, blue, constant) in enumerate(planes.tolist()):
+            score = cv2.scaleAdd(bands[2], blue, cv2.addWeighted(bands[0], red, bands[1], green, constant))
+            if best is not None:
+                np.maximum(own, (score > best) * np.uint8(number), out=own)
+            best = score if best is None else cv2.max(best, score)
+    return labels
+
+
+@numba.njit(fastmath=True)
+def _wheels(grey: Image, hubs: Image, offsets: Image, rays: Image) -> Image:
+    spokes, length = offsets.shape
+    found, levels, corners = np.empty((2, len(hubs))), np.empty(offsets.size, np.int32), np.empty(spokes, np.complex64)
+    steps = offsets.ravel()
+    for number, hub in enumerate(hubs):
+        for step in range(len(steps)):
+            levels[step] = grey[np.uint32(hub + steps[step])]
+        total = squares = 0
+        for level in levels:
+            total, squares = total + level, squares + level * level
+        threshold, own = max(np.sqrt(len(steps) * squares - total * total) / len(steps), 1.0), np.int32(grey[hub])
+        for spoke in range(spokes):
+            radius, inside = float(length), np.int32(0)
+            for step in range(length):
+                change = abs(levels[spoke * length + step] - own)
+                if change >= threshold:
+                    radius = step + (threshold - inside) / (change - inside)
+                    break
+                inside = change
+            corners[spoke] = radius * rays[spoke]
+        area = perimeter = 0.0
+        for spoke in range(spokes):
+            before, side = corners[spoke - 1], corners[spoke] - corners[spoke - 1]
+            area += (before.real * side.imag - before.imag * side.real) / 2
+            perimeter += np.sqrt(side.real**2 + side.imag**2)
+        found[0, number], found[1, number] = area, perimeter
+    return found
+
+
 def footprints(grey: Image, hubs: Image, spokes: int, length: int) -> Image:
-    """The area and perimeter of all hubs' footprints, in batches that fit the cache."""
+    """The area and perimeter of all hubs' footprints, in a loop that Numba compiles. It finds no shortest chord."""
     rays = np.exp(2j * np.pi * np.arange(spokes) / spokes)
     wheel = rays[:, None] * np.arange(1, length + 1)
-    offsets = wheel.imag.round().astype(np.int32) * grey.shape[1] + wheel.real.round().astype(np.int32)
-    found = []
-    for batch in np.array_split(hubs[:, 1] * grey.shape[1] + hubs[:, 0], len(hubs) // 256 + 1):
-        levels = grey.take(batch[:, None, None] + offsets).astype(np.float32)
-        threshold = np.maximum(levels.std(axis=(1, 2)), 1)[:, None]
-        change = np.abs(levels - grey.take(batch)[:, None, None])
-        unlike = change >= threshold[..., None]
-        step = unlike.argmax(axis=2)
-        outside, inside = (np.take_along_axis(change, at[..., None], 2)[..., 0] for at in (step, step - 1))
-        inside *= step > 0
-        corners = (
-            np.where(unlike.any(axis=2), step + (threshold - inside) / np.maximum(outside - inside, 1), length) * rays
-        )
-        following = np.roll(corners, -1, axis=1)
-        found.append([(corners.conj() * following).imag.sum(axis=1) / 2, np.abs(following - corners).sum(axis=1)])
-    return np.hstack(found)
+    offsets = (wheel.imag.round() * grey.shape[1] + wheel.real.round()).astype(np.int32)
+    return np.asarray(_wheels(grey.ravel(), hubs[:, 1] * grey.shape[1] + hubs[:, 0], offsets, rays))
 
 
-def line_strength(grey: Image, sigma: float) -> Image:
-    """Minus the lesser eigenvalue of the Hessian, with no direction or sub-pixel place."""
+def line_points(grey: Image, sigma: float, least: float) -> tuple[Image, Image, Image]:
+    """Bright lines' strength, with their points' normals and offsets: OpenCV, then NumPy on the strong pixels."""
     smooth = cv2.GaussianBlur(grey.astype(np.float32), (0, 0), sigma, borderType=cv2.BORDER_REPLICATE)
-    xx, xy, yy = (cv2.Sobel(smooth, -1, *orders) for orders in ((2, 0), (1, 1), (0, 2)))
-    return np.asarray(cv2.magnitude(xx - yy, 2 * xy) - (xx + yy))
+    xx, xy, yy = (cv2.Sobel(smooth, -1, *orders, scale=0.25) for orders in ((2, 0), (1, 1), (0, 2)))
+    skew, trace = cv2.addWeighted(yy, 0.5, xx, -0.5, 0), cv2.add(xx, yy)
+    spread = cv2.magnitude(skew, xy)
+    across = cv2.scaleAdd(trace, -0.5, spread)
+    strong = np.flatnonzero((across >= least) & (trace <= 0))
+    skew, spread, twist, curvature = skew.take(strong), spread.take(strong), -xy.take(strong), across.take(strong)
+    x, y = np.where(skew > 0, skew + spread, twist), np.where(skew > 0, twist, spread - skew)
+    length = np.maximum(np.sqrt(x * x + y * y), 1e-12)
+    x, y = x / length, y / length
+    dx, dy = (smooth.take(strong + step, mode="clip") - smooth.take(strong - step) for step in (1, grey.shape[1]))
+    offset = (dx * x + dy * y) / (2 * curvature)
+    own = np.flatnonzero(np.abs(offset) * np.maximum(np.abs(x), np.abs(y)) <= 0.6)
+    strength = np.zeros(grey.shape, np.float32)
+    strength.put(strong[own], curvature[own])
+    return strength, np.array([x[own], y[own]]), offset[own]
 
 
 def skeleton_length(mask: Image) -> float:

@@ -1,4 +1,4 @@
-"""Whole commands on mosaics of real scenes: speed against the read, scaling, archives and evaluation."""
+"""Whole commands on mosaics of real scenes: speed against the read, tiling, archives and evaluation."""
 
 import json
 import random
@@ -56,11 +56,7 @@ def start_up(data: Path, work: Path) -> Rows:
     yield "`gpu-roads --help` over `import numpy`", f"{own:.2f} s over {numpy:.2f} s: {own / numpy:.1f} times"
 
 
-def scaling(data: Path, work: Path) -> Rows:
-    for method in ("spectral", "learned"):
-        small, large = (_extract(mosaic(data, work, side), method) for side in (6400, 20240))
-        yield f"`{method}`, 6400 a side", _shown(small)
-        yield f"`{method}`, 20240 a side", _against(large, small)
+def gigapixel(data: Path, work: Path) -> Rows:
     yield "`spectral`, a VRT of 1.07 Gpx", _shown(_extract(repeated(mosaic(data, work, 8192), 4), "spectral"))
 
 
@@ -131,7 +127,7 @@ def evaluation(data: Path, work: Path) -> Rows:
 
 
 PARTS: dict[str, Callable[[Path, Path], Rows]] = {
-    part.__name__: part for part in (read_ratio, start_up, scaling, tiling, archive, kills, evaluation)
+    part.__name__: part for part in (read_ratio, start_up, gigapixel, tiling, archive, kills, evaluation)
 }
 
 

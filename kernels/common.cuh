@@ -45,6 +45,12 @@ GR_HD float sample_at(const void* samples, int type, i64 index) {
     return static_cast<const float*>(samples)[index];
 }
 
+// Between the values `a` and `b` of one row, and `c` and `d` of the next.
+template <class T> GR_HD T bilinear(T a, T b, T c, T d, T across, T down) {
+    const T upper = a + across * (b - a), lower = c + across * (d - c);
+    return upper + down * (lower - upper);
+}
+
 // One byte a pixel, row by row.
 struct Plane {
     const u8* data;
@@ -65,8 +71,7 @@ struct Plane {
         } else {
             a = or_edge(x, y), b = or_edge(x + 1, y), c = or_edge(x, y + 1), d = or_edge(x + 1, y + 1);
         }
-        const float upper = float(a) + across * float(b - a), lower = float(c) + across * float(d - c);
-        return upper + down * (lower - upper);
+        return bilinear(float(a), float(b), float(c), float(d), across, down);
     }
 };
 

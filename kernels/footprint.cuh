@@ -36,6 +36,7 @@ struct WheelSettings {
     int spokes, length;
     float sigma_factor, min_contrast;
     float box_area_limit;                            // larger footprints get no box; 0 for none at all
+    float box_chord_limit;                           // nor do those whose longest chord through the hub is shorter
     float small_peak, merge_spokes, shallow_valley;  // the paper's epsilon 1 to 3
 };
 // Each array goes on past the last spoke with the first ones, so that neighbours need no wrap.
@@ -48,14 +49,17 @@ constexpr short kNoData = -4096;  // a grey level unlike any
 
 // Equation 1, for one spoke or a vector of them: the steps that are like the hub, and the difference
 // to the hub at the last of those and at the first that is not. `level(step)` is `step + 1` pixels out.
-template <class T> struct Cut { T steps, inside, outside; };
+template <class T> struct Cut {
+    T steps, inside, outside;
+};
 template <class T, class Level> GR_HD Cut<T> cut_spoke(Level level, int length, short hub, short threshold) {
     Cut<T> cut{};
     for (int step = 0; step < length; ++step) {
         const T change = magnitude<T>(level(step) - hub);
-        cut.outside = cut.outside >= threshold ? cut.outside : change;
-        cut.inside = cut.outside >= threshold ? cut.inside : change;
-        cut.steps = cut.outside >= threshold ? cut.steps : T(cut.steps + short(1));
+        cut.outside = cut.outside < threshold ? change : cut.outside;
+        const auto is_like = cut.outside < threshold;
+        cut.inside = is_like ? change : cut.inside;
+        cut.steps = is_like ? T(cut.steps + short(1)) : cut.steps;
     }
     return cut;
 }
@@ -187,9 +191,14 @@ GR_HD void measure_footprint(const Team& team, CutSpokes cut_spokes, WheelSums s
     auto three = [&](int i) { return outline.radius[i] + outline.radius[i + 1] + outline.radius[i + 2]; };
     team.each(spokes / 2,
               [&](int i) { chord = lesser(chord, int((three(i) + three(i + spokes / 2)) * 1024.f) << 7 | i); });
+    int longest = 0;
+    team.each(spokes / 2, [&](int i) {
+        longest = greater(longest, int((outline.radius[i] + outline.radius[i + spokes / 2]) * 1024.f));
+    });
+    const bool is_long = float(~team.least(~u32(longest))) >= 1024.f * settings.box_chord_limit;
     const float area = float(team.sum(twice_area)) / 8192.f, length = float(team.sum(perimeter)) / 4096.f;
     const int narrowest = int(team.least(u32(chord)) & 127);
-    if (area < settings.box_area_limit) minimal_box(team, outline, spokes, turns, best_turn, out);
+    if (is_long && area < settings.box_area_limit) minimal_box(team, outline, spokes, turns, best_turn, out);
     team.sync();
     if (!team.leads()) return;
     const float ahead = three(narrowest) / 3.f, behind = three(narrowest + spokes / 2) / 3.f;

@@ -4,7 +4,7 @@
 // free of the ripple that nearest-bin projection has near 45 degrees. `s` is the minor axis. Angles
 // run from -45 to 135 degrees: the first half are steep (t is the row), the rest flat.
 //
-// A `Box` gives get, clear and was_road at (steep, t, s), and fills and searches the sinogram.
+// A `Box` gives section, clear and was_road at (steep, t, s), and fills and searches the sinogram.
 // A `Team` is the threads that share the box: one on the CPU, a block in CUDA.
 #pragma once
 #include "common.cuh"
@@ -36,6 +36,11 @@ struct RadonScratch {
     Band band;
     int section_count[kMaxBoxSide], section_moment[kMaxBoxSide], section_centre[kMaxBoxSide];
     int profile[2 * kProfileReach + 1];
+};
+
+// The road pixels among some of one step, and the sum of their `s`.
+struct Section {
+    int count, moment;
 };
 
 // Bin u of an angle holds the pixels s = u + bin_shift(t).
@@ -110,11 +115,7 @@ GR_HD Band band_of_peak(const u8* sinogram, const Angle* angles, const RadonSett
 template <class Box> GR_HD void measure_section(const Box& box, int side, int t, RadonScratch& scratch) {
     const Band& band = scratch.band;
     const int centre = nearest_int(band.at(t, side)), reach = band.reach();
-    int count = 0, moment = 0;
-    for (int s = greater(centre - reach, 0); s <= lesser(centre + reach, side - 1); ++s) {
-        const int road = box.get(band.steep, t, s);
-        count += road, moment += road * s;
-    }
+    auto [count, moment] = box.section(band.steep, t, greater(centre - reach, 0), lesser(centre + reach, side - 1));
     if (float(2 * count) < band.width) count = u32(centre) < u32(side) && box.was_road(band.steep, t, centre) ? -1 : 0;
     scratch.section_count[t] = count, scratch.section_moment[t] = moment, scratch.section_centre[t] = centre;
 }

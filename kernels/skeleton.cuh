@@ -4,8 +4,8 @@
 
 namespace gr {
 
-// Neighbour k of a pixel, clockwise from north.
-GR_HD int step_x(int k) { return k == 0 || k == 4 ? 0 : k < 4 ? 1 : -1; }
+// Neighbour k of a pixel, clockwise from north. The constant holds one more than each step, in two bits.
+GR_HD int step_x(int k) { return (0x01a9 >> 2 * k & 3) - 1; }
 GR_HD int step_y(int k) { return step_x((k + 6) & 7); }
 
 // Bit k is set where `is_on(dx, dy)` holds for neighbour k.
@@ -13,11 +13,12 @@ template <class IsOn> GR_HD u32 neighbour_bits(IsOn is_on) {
     return u32(is_on(0, -1)) | u32(is_on(1, -1)) << 1 | u32(is_on(1, 0)) << 2 | u32(is_on(1, 1)) << 3 |
            u32(is_on(0, 1)) << 4 | u32(is_on(-1, 1)) << 5 | u32(is_on(-1, 0)) << 6 | u32(is_on(-1, -1)) << 7;
 }
-GR_HD int count_bits(u32 bits) {
-    bits = (bits & 0x55) + (bits >> 1 & 0x55);
-    bits = (bits & 0x33) + (bits >> 2 & 0x33);
-    return int((bits & 15) + (bits >> 4));
-}
+#if defined(__CUDA_ARCH__)
+GR_HD int count_bits(u32 bits) { return __popc(bits); }
+#else
+GR_HD int count_bits(u32 bits) { return __builtin_popcount(bits); }
+#endif
+GR_HD int lowest_bit(u32 bits) { return count_bits(~bits & (bits - 1)); }
 
 // A pixel rises to the level that surrounds it in all eight directions, one or two steps away.
 // That closes holes of up to 2 x 2, each of which would thin to a loop, but no gap between two roads.
@@ -31,21 +32,34 @@ template <class T, class Level> GR_HD T without_pinhole(Level level) {
 enum Cell : u8 { kOff = 0, kWeak = 1, kOn = 255 };
 GR_HD u8 graded(int level, int low, int high) { return level >= high ? kOn : level >= low ? kWeak : kOff; }
 
+// A rule decides for each bit of a `T` at once. `is_on(dx, dy)` has the bits of the cells that lie so far from those.
 struct Hysteresis {
     static constexpr u8 from = kWeak, to = kOn;
-    GR_HD static bool changes(u32 around, int) { return around != 0; }
+    template <class T, class IsOn> GR_HD static T changes(IsOn is_on, int) {
+        return is_on(0, -1) | is_on(1, -1) | is_on(1, 0) | is_on(1, 1) | is_on(0, 1) | is_on(-1, 1) | is_on(-1, 0) |
+               is_on(-1, -1);
+    }
+};
+
+template <class T> struct FourBits {
+    T a, b, c, d;
+
+    GR_HD T any() const { return a | b | c | d; }
+    GR_HD T several() const { return (a & b) | (c & d) | ((a | b) & (c | d)); }
+    GR_HD T all() const { return a & b & c & d; }
 };
 
 // Guo and Hall 1989, algorithm A1: it keeps connections and ends, and leaves few stair pixels.
 struct Thinning {
     static constexpr u8 from = kOn, to = kOff;
-    GR_HD static bool changes(u32 around, int step) {
-        const u32 next = (around >> 1 | around << 7) & 255, after = (around >> 2 | around << 6) & 255;
-        const int crossings = count_bits(~around & (next | after) & 0x55);
-        const int pairs = lesser(count_bits((around | next) & 0x55), count_bits((around | next) & 0xaa));
-        const u32 seen = step & 1 ? (around >> 4 | around << 4) & 255 : around;
-        const bool held = ((seen & 3) || !(seen & 8)) && (seen & 4);
-        return crossings == 1 && pairs >= 2 && pairs <= 3 && !held;
+    template <class T, class IsOn> GR_HD static T changes(IsOn is_on, int step) {
+        const T n = is_on(0, -1), ne = is_on(1, -1), e = is_on(1, 0), se = is_on(1, 1);
+        const T s = is_on(0, 1), sw = is_on(-1, 1), w = is_on(-1, 0), nw = is_on(-1, -1);
+        const FourBits<T> pairs{n | ne, e | se, s | sw, w | nw}, later_pairs{ne | e, se | s, sw | w, nw | n};
+        const FourBits<T> crossings{~n & later_pairs.a, ~e & later_pairs.b, ~s & later_pairs.c, ~w & later_pairs.d};
+        const T held = step & 1 ? (pairs.c | ~nw) & w : (pairs.a | ~se) & e;
+        return crossings.any() & ~crossings.several() & pairs.several() & later_pairs.several() &
+               ~(pairs.all() & later_pairs.all()) & ~held;
     }
 };
 
@@ -55,38 +69,40 @@ struct Tracer {
     int origin_x, origin_y, spacing;
 
     GR_HD u32 around(int x, int y) const {
-        return neighbour_bits([&](int dx, int dy) { return skeleton.or_zero(x + dx, y + dy) == kOn; });
+        if (!skeleton.holds(x - 1, y - 1) || !skeleton.holds(x + 1, y + 1))
+            return neighbour_bits([&](int dx, int dy) { return skeleton.or_zero(x + dx, y + dy) == kOn; });
+        const u8* own = skeleton.data + y * skeleton.width + x;
+        return neighbour_bits([&](int dx, int dy) { return own[dy * skeleton.width + dx] >> 7; });
     }
     // A diagonal neighbour counts only where no straight one leads to it, so corners form no triangles.
-    GR_HD u32 links(int x, int y) const {
-        const u32 bits = around(x, y), straight = bits & 0x55;
+    GR_HD static u32 links(u32 bits) {
+        const u32 straight = bits & 0x55;
         return straight | (bits & 0xaa & ~(straight << 1 | straight >> 1 | straight << 7));
     }
     GR_HD bool on_lattice(int x, int y) const {
-        return ((x + origin_x) & (spacing - 1)) == 0 || ((y + origin_y) & (spacing - 1)) == 0;
+        return (((x + origin_x) & (spacing - 1)) == 0) | (((y + origin_y) & (spacing - 1)) == 0);
     }
     // An area too wide for the thinning to finish is no road.
-    GR_HD bool in_area(int x, int y) const {
-        if (count_bits(around(x, y)) < 3) return false;
-        return around(x, y) == 255 ||
-               neighbour_bits([&](int dx, int dy) { return around(x + dx, y + dy) == 255; }) != 0;
+    GR_HD bool in_area(int x, int y, u32 bits) const {
+        if (!(bits & (bits >> 1 | bits << 7) & (bits >> 2 | bits << 6))) return false;  // no three in a row
+        for (int k = 0; k < 8; ++k)
+            if (around(x + step_x(k), y + step_y(k)) == 255) return true;
+        return bits == 255;
     }
 
     // Calls `emit(from, to, level sum, pixels)` for each edge whose earlier end is (x, y).
     template <class Emit> GR_HD void trace_from(int x, int y, Emit emit) const {
-        const u32 own = links(x, y);
-        if ((count_bits(own) == 2 && !on_lattice(x, y)) || in_area(x, y)) return;
+        const u32 bits = around(x, y), own = links(bits);
+        if (((count_bits(own) == 2) & !on_lattice(x, y)) || in_area(x, y, bits)) return;
         const int from = y * skeleton.width + x;
-        for (int first = 0; first < 8; ++first) {
-            if (!(own >> first & 1)) continue;
-            int col = x, row = y, heading = first, sum = levels.data[from], pixels = 1;
+        for (u32 ways = own; ways; ways &= ways - 1) {
+            int col = x, row = y, heading = lowest_bit(ways), sum = levels.data[from], pixels = 1;
             while (true) {
                 col += step_x(heading), row += step_y(heading);
                 sum += levels.data[row * levels.width + col], ++pixels;
-                if (on_lattice(col, row)) break;
-                const u32 onward = links(col, row) & ~(1u << ((heading + 4) & 7));
-                if (count_bits(onward) != 1) break;
-                heading = count_bits(onward - 1);
+                const u32 onward = links(around(col, row)) & ~(1u << ((heading + 4) & 7));
+                if (on_lattice(col, row) | (count_bits(onward) != 1)) break;
+                heading = lowest_bit(onward);
             }
             if (const int to = row * skeleton.width + col; to > from) emit(from, to, sum, pixels);
         }

@@ -6,43 +6,28 @@ namespace gr {
 
 constexpr int kMaxGaussianRadius = 48;
 
-struct Tap {
-    float smooth, slope, curve;
-};  // a Gaussian and its derivatives at one offset
-template <class T> struct RowSums { T smooth, slope, curve; };
-template <class T> struct Derivatives { T x, y, xx, xy, yy; };
+template <class T> struct Derivatives {
+    T x, y, xx, xy, yy;
+};
 
-// `pixel(k)` is the grey level k columns to the right.
-template <class T, class Pixel> GR_HD RowSums<T> filter_row(Pixel pixel, const Tap* taps, int radius) {
-    const T centre = pixel(0);
-    RowSums<T> sums{centre * taps[0].smooth, T{}, centre * taps[0].curve};
-    for (int k = 1; k <= radius; ++k) {
-        const T ahead = pixel(k), behind = pixel(-k), both = ahead + behind;
-        sums.smooth = sums.smooth + both * taps[k].smooth;
-        sums.slope = sums.slope + (ahead - behind) * taps[k].slope;
-        sums.curve = sums.curve + both * taps[k].curve;
-    }
-    return sums;
+// A Gaussian along one axis. `value(k)` lies k pixels on, and `taps` start in the middle.
+template <class T, class Value> GR_HD T smoothed(Value value, const float* taps, int radius) {
+    T sum = value(0) * taps[0];
+    for (int k = 1; k <= radius; ++k) sum = sum + (value(k) + value(-k)) * taps[k];
+    return sum;
 }
 
-// `row(k)` gives the row sums k rows below.
-template <class T, class Row> GR_HD Derivatives<T> filter_column(Row row, const Tap* taps, int radius) {
-    const RowSums<T> centre = row(0);
-    Derivatives<T> d{centre.slope * taps[0].smooth, T{}, centre.curve * taps[0].smooth, T{},
-                     centre.smooth * taps[0].curve};
-    for (int k = 1; k <= radius; ++k) {
-        const RowSums<T> below = row(k), above = row(-k);
-        d.x = d.x + (below.slope + above.slope) * taps[k].smooth;
-        d.y = d.y + (below.smooth - above.smooth) * taps[k].slope;
-        d.xx = d.xx + (below.curve + above.curve) * taps[k].smooth;
-        d.xy = d.xy + (below.slope - above.slope) * taps[k].slope;
-        d.yy = d.yy + (below.smooth + above.smooth) * taps[k].curve;
-    }
-    return d;
+// Differences of the smoothed image `at(dx, dy)` cost a quarter of five filters with the Gaussian's derivatives.
+template <class T, class At> GR_HD Derivatives<T> derivatives(At at) {
+    const T twice = at(0, 0) * 2.f, left = at(-1, 0), right = at(1, 0), above = at(0, -1), below = at(0, 1);
+    return {(right - left) * 0.5f, (below - above) * 0.5f, right + left - twice,
+            ((at(1, 1) - at(-1, 1)) - (at(1, -1) - at(-1, -1))) * 0.25f, below + above - twice};
 }
 
 // `level` is 0 where the pixel holds no line point; else the point lies `offset` along the normal.
-template <class T> struct LinePoint { T level, normal_x, normal_y, offset; };
+template <class T> struct LinePoint {
+    T level, normal_x, normal_y, offset;
+};
 
 // `gain` turns curvature into the contrast of a bar; it is positive for bright lines.
 // `roundness` is how much the curvature along the line, which marks a blob, counts against it.
@@ -65,54 +50,76 @@ struct PackedPoint {
     i8 normal_x, normal_y, offset, scale;
 };
 
-// Keeps the point if it is the pixel's strongest so far. One with nodata beside it is only an edge.
-GR_HD void keep_point(const LinePoint<float>& point, const Plane& valid, int x, int y, float flank, int scale,
-                      u8* levels, PackedPoint* points) {
-    const int at = y * valid.width + x, level = int(point.level);
-    if (level <= levels[at] || !valid.data[at]) return;
-    const int dx = nearest_int(point.normal_x * flank), dy = nearest_int(point.normal_y * flank);
-    if (!valid.or_zero(x + dx, y + dy) || !valid.or_zero(x - dx, y - dy)) return;
-    levels[at] = u8(level);
-    points[at] = {i8(nearest_int(point.normal_x * 127.f)), i8(nearest_int(point.normal_y * 127.f)),
-                  i8(nearest_int(point.offset * 127.f)), i8(scale)};
+// A field of a packed point is 127 times its number, which lies within -1 and 1.
+GR_HD i8 point_field(float value) { return i8(int(value * 127.f + 128.5f) - 128); }
+GR_HD PackedPoint packed(float normal_x, float normal_y, float offset, int scale) {
+    return {point_field(normal_x), point_field(normal_y), point_field(offset), i8(scale)};
+}
+
+// A point with nodata `flank` pixels to either side is only an edge.
+GR_HD bool has_valid_flanks(PackedPoint point, const Plane& valid, int x, int y, float flank) {
+    const float reach = flank / 127.f;
+    const int dx = nearest_int(float(point.normal_x) * reach), dy = nearest_int(float(point.normal_y) * reach);
+    return valid.or_zero(x, y) && valid.or_zero(x + dx, y + dy) && valid.or_zero(x - dx, y - dy);
+}
+
+// A cut across a line at a point. The line's edges are sought up to `reach` pixels out, which is negative if it is
+// dark.
+template <class T> struct Cut {
+    T normal_x, normal_y, offset, reach;
+
+    // The cut is read on two tracks, for `track` -1 and 1. These give a track's place from the point's pixel.
+    GR_HD T x(int across, int track) const {
+        return (offset + float(across)) * normal_x - 0.7f * float(track) * normal_y;
+    }
+    GR_HD T y(int across, int track) const {
+        return (offset + float(across)) * normal_y + 0.7f * float(track) * normal_x;
+    }
+};
+
+// `reaches` holds the reach of each scale.
+GR_HD Cut<float> cut_at(PackedPoint point, const int* reaches, int scales) {
+    constexpr float kUnit = 1 / 127.f;
+    return {float(point.normal_x) * kUnit, float(point.normal_y) * kUnit, float(point.offset) * kUnit,
+            float(reaches[clamp(int(point.scale), 0, scales - 1)])};
 }
 
 constexpr int kProfileFields = 7;
 
 // The edges are the steepest falls of the grey level along the normal. They are read from the image
 // itself, not the smoothed one, so their distance needs no correction for the scale.
-// `reaches` holds, for each scale, how far to look: negative for dark lines.
+// `grey(across, track)` reads the cut, up to one pixel beyond `longest`, the greatest reach.
 // Writes the offset (x, y), the normal (x, y), the width, the grey level and the weaker edge's fall.
-GR_HD void line_profile(const Plane& grey, int pixel, PackedPoint point, const int* reaches, int scales, float* out) {
-    const int x = pixel % grey.width, y = pixel / grey.width,
-              signed_reach = reaches[clamp(int(point.scale), 0, scales - 1)];
-    const float nx = float(point.normal_x) / 127.f, ny = float(point.normal_y) / 127.f,
-                offset = float(point.offset) / 127.f;
-    const float polarity = signed_reach > 0 ? 1.f : -1.f;
-    auto level = [&](float across) {
-        const float dx = (offset + across) * nx, dy = (offset + across) * ny;
-        return 0.5f *
-               (grey.beside(x, y, dx - 0.7f * ny, dy + 0.7f * nx) + grey.beside(x, y, dx + 0.7f * ny, dy - 0.7f * nx));
-    };
-    const float centre = level(0.f);
-    float width = 0, weaker = 255.f;
+template <class T, class Grey> GR_HD void line_profile(const Cut<T>& cut, Grey grey, int longest, T* out) {
+    auto level = [&](int across) { return 0.5f * (grey(across, 1) + grey(across, -1)); };
+    const T polarity = cut.reach > T{} ? all_lanes<T>(1.f) : all_lanes<T>(-1.f), centre = level(0);
+    T width{}, weaker = all_lanes<T>(255.f);
     for (int side = -1; side <= 1; side += 2) {
-        float inner = centre, outer = level(float(side)), before = 0, fall = polarity * (inner - outer);
-        float steepest = -255.f, edge = 0.5f, drop = 0;
-        for (int k = 1; k <= magnitude(signed_reach); ++k) {
-            inner = outer, outer = level(float(side * (k + 1)));
-            const float after = polarity * (inner - outer);
-            if (fall > steepest) {
-                const float low = greater(before, 0.f), high = greater(after, 0.f);
-                steepest = fall, drop = polarity * (centre - outer);
-                edge = float(k) - 0.5f + (high - low) / greater(low + greater(fall, 0.f) + high, 1e-3f);
-            }
+        T outer = level(side), before{}, fall = polarity * (centre - outer);
+        T steepest = all_lanes<T>(-255.f), step = all_lanes<T>(1.f), low{}, high{}, drop{};
+        for (int k = 1; k <= longest; ++k) {
+            const T inner = outer, steps = all_lanes<T>(float(k));
+            outer = level(side * (k + 1));
+            const T after = polarity * (inner - outer);
+            const auto is_steeper = (steps <= magnitude(cut.reach) ? fall : steepest) > steepest;
+            steepest = is_steeper ? fall : steepest, step = is_steeper ? steps : step;
+            low = is_steeper ? before : low, high = is_steeper ? after : high;
+            drop = is_steeper ? polarity * (centre - outer) : drop;
             before = fall, fall = after;
         }
-        width += edge, weaker = lesser(weaker, drop);
+        low = greater(low, T{}), high = greater(high, T{});
+        width =
+            width + (step - 0.5f + (high - low) / greater(low + greater(steepest, T{}) + high, all_lanes<T>(1e-3f)));
+        weaker = lesser(weaker, drop);
     }
-    out[0] = offset * nx, out[1] = offset * ny, out[2] = nx, out[3] = ny, out[4] = width, out[5] = centre,
-    out[6] = weaker;
+    out[0] = cut.offset * cut.normal_x, out[1] = cut.offset * cut.normal_y, out[2] = cut.normal_x;
+    out[3] = cut.normal_y, out[4] = width, out[5] = centre, out[6] = weaker;
+}
+
+GR_HD void measure_point(const Plane& grey, int pixel, const Cut<float>& cut, float* out) {
+    const int x = pixel % grey.width, y = pixel / grey.width;
+    auto read = [&](int across, int track) { return grey.beside(x, y, cut.x(across, track), cut.y(across, track)); };
+    line_profile(cut, read, int(magnitude(cut.reach)), out);
 }
 
 }  // namespace gr

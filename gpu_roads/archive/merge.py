@@ -100,7 +100,7 @@ def _form_block(
     kept = Known._make(map(np.concatenate, zip(*known, strict=True)))
     graph = forming.join(owned, _EVERYWHERE, agree=False)
     # The scenes' own borders are not known here, so the roads' extent stands for them.
-    extent = shapely.box(*graph.xy.min(axis=0), *graph.xy.max(axis=0)) if len(graph) else _EVERYWHERE
+    extent = shapely.box(*_bounds_of(graph.xy)) if len(graph) else _EVERYWHERE
     graph = for_routing(graph, in_view(extent, lattice.view(block)), overpasses=overpasses, known=kept)
     return cut_block(graph, block, placement), {}
 

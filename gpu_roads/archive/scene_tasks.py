@@ -10,9 +10,9 @@ from gpu_roads.engine.delivery import Destination
 from gpu_roads.engine.flow import Recipe
 from gpu_roads.engine.settings import Settings
 from gpu_roads.engine.workers import Threads, Workers
+from gpu_roads.methods.base import Method
 from gpu_roads.scene import reader
 from gpu_roads.scene.delivery import Source, name_of
-from gpu_roads.scene.scene import Scene
 from gpu_roads.support.files import check_target, stamps
 
 
@@ -62,7 +62,8 @@ def begin(
 
 def finish(plan: Plan, outputs: Outputs, workers: Workers) -> Record:
     """Make and write a planned scene's network, and return what the manifest records of it."""
-    scene: Scene = plan.recipe.shared[0].scene
+    method: Method[Any] = plan.recipe.shared[0]
+    scene = method.scene
     picture = outputs.preview(plan.name)
     destination = Destination(
         outputs.network(plan.name), picture and check_target(picture, overwrite=True, inputs=scene.files)
@@ -72,7 +73,7 @@ def finish(plan: Plan, outputs: Outputs, workers: Workers) -> Record:
         "state": "done",
         "files": plan.files,
         "method": totals.method,
-        "guesses": list(scene.guesses),
+        "guesses": [*scene.guesses, *filter(None, [method.guess])],
         "warnings": list(scene.warnings),
         "roads": totals.roads,
         "length_km": round(totals.length_km, 3),

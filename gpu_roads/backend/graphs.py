@@ -1,5 +1,6 @@
 """The native inner loops of forming a network. They run on the host whatever the device, and release the GIL."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,24 @@ def walk_chains(partner: NDArray[Any]) -> tuple[Indices, Indices]:
     """For each edge in the order of the chains, the half edge by which it is entered, and its chain."""
     entered, chain = _native.walk_chains(_whole(partner)).T
     return entered, chain
+
+
+def pair_straightest(xy: NDArray[Any], edges: NDArray[Any], max_turn: float) -> Indices:
+    """Each half edge's partner at its vertex, or -1. The straightest pairs come first, up to `max_turn` degrees."""
+    partner: Indices = _native.pair_straightest(_real(xy), _whole(edges), -math.cos(math.radians(max_turn))).ravel()
+    return partner
+
+
+def search_from(
+    count: int, edges: NDArray[Any], cost: NDArray[Any], sources: NDArray[Any], limit: float
+) -> tuple[NDArray[np.float64], Indices, Indices]:
+    """For each of `count` vertices: its distance from the nearest source, the vertex before it, and that source.
+
+    Beyond `limit` they are infinite, -1 and -1.
+    """
+    distance = np.empty(count)
+    before, source = _native.search_from(_whole(edges), _real(cost), _whole(sources), float(limit), distance).T
+    return distance, before, source
 
 
 def near_pairs(points: NDArray[Any], distance: float) -> tuple[Indices, Indices]:

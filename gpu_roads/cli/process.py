@@ -4,10 +4,12 @@ The figures are of `extract` on a scene of 1500 pixels a side, which takes 0.8 s
 """
 
 import contextlib
+import gc
 import os
 import sys
 from typing import NoReturn
 
+_OBJECTS_BETWEEN_COLLECTIONS, _SWITCH_S = 100_000, 0.0003
 _is_own = False
 
 
@@ -17,6 +19,10 @@ def claim() -> None:
     _is_own = True
     # Tiles supply the parallelism, so BLAS needs no threads of its own.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make many objects and no garbage, and arrays are freed without the collector.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    # A thread that comes back from a kernel waits this long for one that runs Python.
+    sys.setswitchinterval(_SWITCH_S)
 
 
 def import_pyogrio_alone() -> None:

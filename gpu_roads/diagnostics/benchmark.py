@@ -46,9 +46,9 @@ class Run(NamedTuple):
     output: str
 
 
-def run_python(*arguments: object) -> Run:
+def run_python(*arguments: object, python: str = sys.executable) -> Run:
     done = subprocess.run(
-        [sys.executable, "-S", "-c", _LAUNCHER, sys.executable, *map(str, arguments)],
+        [sys.executable, "-S", "-c", _LAUNCHER, python, *map(str, arguments)],
         capture_output=True,
         text=True,
         check=False,

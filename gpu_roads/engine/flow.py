@@ -7,8 +7,6 @@ from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any
 
-from dask.task_spec import DataNode, Task, TaskRef
-
 from gpu_roads.engine.store import Store
 from gpu_roads.engine.workers import Workers
 from gpu_roads.network.blocks import BlockRoads, Lattice, Match, Ports, match_ports
@@ -97,6 +95,8 @@ class Flow:
 
     def graph_of(self, blocks: list[int]) -> tuple[dict[Any, Any], list[Any]]:
         """The graph of one section, and the keys whose results the client takes. Finished blocks give only ports."""
+        from dask.task_spec import DataNode, Task, TaskRef  # only now, while other threads decode
+
         recipe, key = self.recipe, self._key
         shared = DataNode(key("method", 0), recipe.shared)
         nodes: list[Any] = [shared]

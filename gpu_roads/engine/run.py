@@ -63,6 +63,8 @@ def plan(fits: Sequence[tasks.Fitted], device: str, *, largest: int, threads: in
         if sample_digest is None:
             logger.warning("%s: has no valid pixel, so the network is empty", method.scene.name)
             continue
+        if method.guess is not None:
+            logger.info("%s: %s", method.scene.name, method.guess)
         for core in tasks.plan_tiles(method, largest=largest, workers=threads):
             box = shapely.box(*(side * method.grid.resolution for side in core))
             tiles.append(((number, core), blocks.in_frame_of(first.scene, method.scene, box).bounds))
@@ -145,10 +147,13 @@ def run(
                     megapixels=sum(scene.megapixels for scene in scenes),
                 )
             )
+        largest = workers.call(partial(tasks.largest_tile, workers.device))
         with timing.timed("fit"):
+            # The fit and Dask's import need only one core.
+            first_tiles = tasks.plan_tiles(methods[0], largest=largest, workers=workers.threads)
+            stack.enter_context(reader.decoding_ahead(methods[0].grid, first_tiles, workers.threads_per_process - 1))
             fits = [
                 workers.call(partial(tasks.fit, one, workers.device, workers.threads_per_process)) for one in methods
             ]
-        largest = workers.call(partial(tasks.largest_tile, workers.device))
         recipe = plan(fits, workers.device, largest=largest, threads=workers.threads, debug=stages is not None)
         return Outcome(carry_out(recipe, workers, destination, stages, progress), scenes, workers.device)

@@ -65,8 +65,7 @@ def fit(method: Method[Any], device: str, threads: int = 1) -> Fitted:
     if not sample.patches:
         return Fitted(method, None)
     backend = get_backend(device)
-    first_tiles = plan_tiles(method, largest=largest_tile(device), workers=threads) if threads > 1 else []
-    with reader.decoding_ahead(method.grid, first_tiles, threads - 1), backend.task():
+    with backend.task():
         method.fit(sample, backend)
     return Fitted(method, zlib.crc32(sample.pixels.data))
 

@@ -97,6 +97,7 @@ class Method(ABC, Generic[P]):
     grid: Grid
     halo: int  # pixels that `detect` needs around a core
     margin = 0  # of those, how many it wants beyond the scene's border
+    guess: str | None = None  # what `fit` took the roads to look like, for the user to read
     align = 1  # a tile's box starts and ends on multiples of this
 
     def __init__(self, scene: Scene, params: P, network: NetworkParams, options: Options) -> None:

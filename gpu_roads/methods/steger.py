@@ -17,7 +17,7 @@ from gpu_roads.methods.channels import (
     Channel,
     ChannelName,
 )
-from gpu_roads.network.chains import Chains, pair_straightest
+from gpu_roads.network.chains import Chains
 from gpu_roads.network.geometry import dot, least_in_group
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Flags
@@ -67,11 +67,6 @@ class LineParams(Params):
     forest: Overrides = Field({}, description="likewise")
 
 
-def strokes(graph: Graph, max_turn: float) -> Chains:
-    """Lines as Steger links them: straight on through junctions, and split at sharp bends."""
-    return graph.chained(pair_straightest(graph.xy, graph.edges, graph.degree, max_turn))
-
-
 def steger_graph(
     tile: Tile, channel: Channel, grey: Array, widths: Sequence[float], params: LineParams, resolution: float
 ) -> Graph:
@@ -87,7 +82,7 @@ def steger_graph(
         graph = _linked_points(tile, channel, grey, Scale(width, channel.bright), params, resolution)
         if params.grey_limit is not None:
             graph = graph.keep((graph.edge_mark("grey") >= params.grey_limit) == channel.bright)
-        pieces = strokes(graph, params.max_turn_deg)
+        pieces = graph.strokes(params.max_turn_deg)
         level = (pieces.mean(graph.edge_mark("grey")) - MIDDLE) * (1 if channel.bright else -1)
         measured = pieces.mean(graph.width)
         wanted = (
@@ -131,14 +126,15 @@ def _linked_points(
     graph = graph.keep(np.bincount(graph.component, graph.lengths)[graph.component] >= shortest)
 
     profiles = line_profiles(backend, grey, points, graph.marks["pixel"], scales)
-    marks = {"grey": profiles.grey, "contrast": profiles.contrast, "normal": profiles.normal}
+    normal, (first, second) = np.ascontiguousarray(profiles.normal), graph.edges.T
+    marks = {"grey": profiles.grey.copy(), "contrast": profiles.contrast.copy(), "normal": normal}
     graph = Graph(
         (graph.xy + profiles.offset) * resolution,
         graph.edges,
-        profiles.width[graph.edges].mean(axis=1) * resolution,
+        (profiles.width[first] + profiles.width[second]) * (resolution / 2),
         graph.confidence,
         marks,
     )
     # Steger links a point only to one that lies ahead on its line; touching pixels are not enough.
-    aslant = np.abs(dot(profiles.normal[graph.edges], graph.vectors[:, None])).max(axis=1)
+    aslant = np.maximum(*(np.abs(dot(normal.take(end, axis=0), graph.vectors)) for end in (first, second)))
     return graph.keep(aslant <= _MAX_SLANT * graph.lengths + _SLANT_PIXELS * resolution)

@@ -1,6 +1,5 @@
 """A first look for a scene's clearest lines. They tell in which channel its roads show, and what colour they have."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,13 +10,13 @@ from numpy.typing import NDArray
 from gpu_roads.backend import Backend
 from gpu_roads.methods.base import Tile
 from gpu_roads.methods.channels import LEVELS_PER_SIGMA, MIDDLE, Channel, candidates, make_channel
-from gpu_roads.methods.steger import LineParams, steger_graph, strokes
+from gpu_roads.methods.steger import LineParams, steger_graph
 from gpu_roads.network.lines import Floats
 from gpu_roads.scene.grid import Box, Grid, Patch
-from gpu_roads.scene.sample import Sample
+from gpu_roads.scene.sample import Sample, stacked
 
 # Lines of a usual road's width are sought in so many pixels of about this size.
-_PIXEL_M, _PIXELS, _WIDTH_M = 2.0, 400_000, 12.0
+_PIXEL_M, _PIXELS, _WIDTH_M = 2.0, 250_000, 12.0
 _GAP = 4  # such pixels between two patches, over which no line runs
 _CLEAR: dict[str, Any] = {"contrast_high": 28.0, "contrast_low": 10.0, "min_level": 10.0}
 # A line counts from this length on, and in full from three times as much.
@@ -62,17 +61,6 @@ def _coarsened(patch: Patch, factor: int) -> Patch:
     return Patch(np.asarray(pixels), valid, Box(0, 0, cols, rows))
 
 
-def _stacked(patches: Sequence[Patch], gap: int) -> Patch:
-    """The patches one below the other, with at least `gap` rows of no data between them."""
-    width = max(patch.valid.shape[1] for patch in patches)
-    pads = [((0, gap + -len(patch.valid) % gap), (0, width - patch.valid.shape[1])) for patch in patches]
-    pixels = np.concatenate(
-        [np.pad(one.pixels, ((0, 0), *pad)) for one, pad in zip(patches, pads, strict=True)], axis=1
-    )
-    valid = np.concatenate([np.pad(one.valid, pad) for one, pad in zip(patches, pads, strict=True)])
-    return Patch(pixels, valid, Box(0, 0, width, len(valid)))
-
-
 class Survey:
     """Finds clear lines in an excerpt of the sample."""
 
@@ -82,9 +70,7 @@ class Survey:
 
     @cached_property
     def _patch(self) -> Patch:
-        """All of the excerpt in one, since a search has a fixed cost that is as high as that of a small patch."""
-        patches = self.sample.excerpt(_PIXELS * self._factor**2)
-        return patches[0] if len(patches) == 1 else _stacked(patches, _GAP * self._factor)
+        return stacked(self.sample.excerpt(_PIXELS * self._factor**2), _GAP * self._factor)
 
     @cached_property
     def _tile(self) -> Tile:
@@ -94,7 +80,7 @@ class Survey:
         resolution, tile = self.grid.resolution * self._factor, self._tile
         widths = [max(_WIDTH_M / resolution, 2)]
         graph = steger_graph(tile, channel, channel.image(tile), widths, LineParams(**_CLEAR), resolution)
-        pieces = strokes(graph, _TURN_DEG)
+        pieces = graph.strokes(_TURN_DEG)
         clearness = (
             np.clip(pieces.lengths / _LONG_M - 1, 0, 2)
             * np.maximum(pieces.mean(graph.edge_mark("contrast")), 0)
@@ -105,17 +91,22 @@ class Survey:
         col, row = places.astype(int).clip(0, np.subtract(self._patch.valid.shape[::-1], 1)).T
         return ClearLines(channel, self._patch.pixels[:, row, col], graph.edge_mark("grey")[clear], clearness[clear])
 
-    def best_lines(self) -> ClearLines:
-        """Those of the channel that shows most."""
+    def all_lines(self) -> list[ClearLines]:
+        """Those of each channel, from the one that shows most."""
         found = [self.lines_in(make_channel(name, self.sample, self.grid)) for name in candidates(self.grid)]
-        return max(found, key=lambda lines: lines.merit)
+        return sorted(found, key=lambda lines: -lines.merit)
 
     def best_channel(self, *, fit_colour: bool) -> Channel:
-        """That channel, or one that is fitted to the colour of its lines."""
+        """The channel that shows most, or one that is fitted to the colour of its lines."""
         if len(names := candidates(self.grid)) == 1:
             return make_channel(names[0], self.sample, self.grid)
-        lines = self.best_lines()
+        lines = self.all_lines()[0]
         return fitted_channel(lines, self.sample) if fit_colour else lines.channel
+
+
+def guess_of(channel: Channel, key: str) -> str:
+    """What to tell the user of an automatic channel, which the parameter `key` overrides."""
+    return f"its roads are sought in the channel {channel.name} (`{key}` changes that)"
 
 
 def fitted_channel(lines: ClearLines, sample: Sample) -> Channel:

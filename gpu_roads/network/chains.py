@@ -11,7 +11,7 @@ import numpy as np
 import shapely
 
 from gpu_roads.backend.graphs import walk_chains
-from gpu_roads.network.geometry import degrees_between, dot, group_means, mutual_best, unit
+from gpu_roads.network.geometry import degrees_between, group_means, unit
 from gpu_roads.network.lines import Flags, Floats, Indices, line_numbers, step_starts
 
 
@@ -29,30 +29,6 @@ def pair_at_plain_vertices(edges: Indices, plain: Flags) -> Indices:
     vertex, half = edges.ravel(), np.arange(edges.size)
     both = np.bincount(vertex, half, len(plain)).astype(np.int64)
     return np.where(plain[vertex], both[vertex] - half, -1)
-
-
-def pair_straightest(xy: Floats, edges: Indices, degree: Indices, max_turn: float) -> Indices:
-    """Partners that turn by at most `max_turn` degrees, through junctions too."""
-    vertex, half = edges.ravel(), np.arange(edges.size)
-    partner = pair_at_plain_vertices(edges, degree == 2)
-    # Looking two edges ahead steadies the heading where the first is a pixel long.
-    following, onward = edges[:, ::-1].ravel(), partner.reshape(-1, 2)[:, ::-1].ravel()
-    ahead = following[np.where(onward >= 0, onward, half)]
-    heading = unit(xy.take(ahead, axis=0) + xy.take(following, axis=0) - 2 * xy.take(vertex, axis=0))
-    limit = -np.cos(np.radians(max_turn))
-    partner[dot(heading, heading.take(partner, axis=0)) > limit] = -1
-    forks = np.flatnonzero(degree[vertex] > 2)
-    forks = forks[np.argsort(vertex[forks], kind="stable")]
-    first, second = (np.concatenate(sides) for sides in zip(*((forks[:-k], forks[k:]) for k in (1, 2, 3)), strict=True))
-    together = vertex[first] == vertex[second]
-    first, second = first[together], second[together]
-    bend = dot(heading[first], heading[second])
-    for _ in range(2):
-        free = (bend <= limit) & (partner[first] < 0) & (partner[second] < 0)
-        first, second, bend = first[free], second[free], bend[free]
-        best = mutual_best(first, second, bend)
-        partner[first[best]], partner[second[best]] = second[best], first[best]
-    return partner
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from gpu_roads.backend.graphs import pair_straightest
 from gpu_roads.network.chains import Chains, pair_at_plain_vertices
 from gpu_roads.network.geometry import group_means, groups_of, least_in_group, norm, point_along, ranks_within
 from gpu_roads.network.lines import Flags, Floats, Indices, Lines, Marks, line_numbers, step_starts
@@ -24,6 +26,10 @@ _TIE_SLANT = 0.618
 def _row_major(cells: Indices) -> Indices:
     """One number for each cell (x, y), which sorts by y and then by x."""
     return (cells[:, 1] << 32) + cells[:, 0]
+
+
+def _as_pairs(points: NDArray[np.complex128]) -> Floats:
+    return points.view(np.float64).reshape(-1, 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,13 +89,17 @@ class Graph:
     def segments(self) -> Floats:
         return self.xy.take(self.edges, axis=0)
 
+    def _complex_ends(self) -> NDArray[np.complex128]:
+        """The starts and the ends (2, n). NumPy is several times faster on these than on rows of two."""
+        return self.segments.astype(np.float64, copy=False).view(np.complex128)[..., 0].T
+
     @cached_property
     def vectors(self) -> Floats:
-        return self.xy.take(self.edges[:, 1], axis=0) - self.xy.take(self.edges[:, 0], axis=0)
+        return _as_pairs(np.subtract(*self._complex_ends()[::-1]))
 
     @cached_property
     def middles(self) -> Floats:
-        return (self.xy.take(self.edges[:, 0], axis=0) + self.xy.take(self.edges[:, 1], axis=0)) / 2
+        return _as_pairs(np.add(*self._complex_ends())) / 2
 
     @cached_property
     def lengths(self) -> Floats:
@@ -99,6 +109,10 @@ class Graph:
     def chains(self) -> Chains:
         """The runs of edges between ends and junctions."""
         return self.chained(pair_at_plain_vertices(self.edges, self.degree == 2))
+
+    def strokes(self, max_turn: float) -> Chains:
+        """Lines that go straight on through junctions, and are split at bends of over `max_turn` degrees."""
+        return self.chained(pair_straightest(self.xy, self.edges, max_turn))
 
     def chained(self, partner: Indices) -> Chains:
         return Chains.of(self.xy, self.edges, self.lengths, partner)
@@ -120,13 +134,14 @@ class Graph:
         edges = self.edges.take(index, axis=0)
         used = np.zeros(len(self.xy), bool)
         used[edges.ravel()] = True
-        kept = np.flatnonzero(used)
+        kept, number = np.flatnonzero(used), np.empty(len(used), np.int64)
+        number[kept] = np.arange(len(kept))
         marks = {name: values.take(kept, axis=0) for name, values in self.marks.items()}
         return Graph(
             self.xy.take(kept, axis=0),
-            (np.cumsum(used) - 1)[edges],
-            self.width[index],
-            self.confidence[index],
+            number.take(edges),
+            self.width.take(index),
+            self.confidence.take(index),
             marks,
             self._traits_of(index),
         )

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from gpu_roads.backend.graphs import search_from
 from gpu_roads.network.geometry import groups_of, least_in_group, point_index
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Flags, Floats, Indices
@@ -22,16 +23,12 @@ def paths_between_seeds(graph: Graph, cost: Floats, is_seed: Flags, limit: float
 
     One search grows from all seeds at once; two groups are neighbours where their searches meet.
     """
-    from scipy.sparse.csgraph import dijkstra
-
     sources = np.flatnonzero(np.bincount(graph.edges[is_seed].ravel()))
     if not len(sources):
         return is_seed
     count, group = groups_of(len(graph.xy), *graph.edges[is_seed].T)
-    distance, before, source = dijkstra(
-        cost_matrix(graph, cost), indices=sources, min_only=True, limit=limit, return_predecessors=True
-    )
-    total = distance[graph.edges].sum(axis=1) + cost
+    distance, before, source = search_from(len(graph.xy), graph.edges, cost, sources, limit)
+    total = distance[graph.edges[:, 0]] + distance[graph.edges[:, 1]] + cost
     a, b = group[source[graph.edges].clip(0)].T
     meeting = np.flatnonzero((total <= limit) & (a != b))
     pair = np.unique((np.minimum(a, b) * count + np.maximum(a, b))[meeting], return_inverse=True)[1]

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpu_roads.network.chains import pair_straightest
 from gpu_roads.network.geometry import cross, dot, foot_fraction, least_in_group, near_pairs, norm, unit
 from gpu_roads.network.graph import Graph
 
@@ -21,7 +20,7 @@ def remove_twins(graph: Graph, distance: float, max_angle: float, *, agree: bool
     """
     step = 2 * distance
     graph = graph.densified(step)
-    chains = graph.chained(pair_straightest(graph.xy, graph.edges, graph.degree, _STROKE_DEG))
+    chains = graph.strokes(_STROKE_DEG)
     rank = np.empty(len(chains), np.int64)
     rank[np.argsort(chains.mean(graph.confidence) * np.sqrt(chains.lengths), kind="stable")] = np.arange(len(chains))
     rank = rank[chains.of_edge]

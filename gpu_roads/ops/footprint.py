@@ -57,15 +57,24 @@ def _tables(spokes: int, length: int) -> tuple[NDArray[Any], NDArray[Any], NDArr
 
 
 def spoke_wheels(
-    backend: Backend, grey: Array, valid: Array, hubs: NDArray[Any], wheel: Wheel, *, toes: bool, box_below: float = 0.0
+    backend: Backend,
+    grey: Array,
+    valid: Array,
+    hubs: NDArray[Any],
+    wheel: Wheel,
+    *,
+    toes: bool,
+    box_below: float = 0.0,
+    box_beyond: float = 0.0,
 ) -> tuple[NDArray[Any], Array]:
     """Return the `MEASURES` of each hub (x, y), and with `toes` its radii (n, spokes) on the device.
 
-    Only footprints of an area under `box_below` get their minimal oriented box.
+    Only footprints of an area under `box_below`, and with a chord of `box_beyond` through the hub, get their
+    minimal oriented box.
     """
     shape = checked(grey, np.uint8).shape
     offsets, headings, _ = _tables(wheel.spokes, wheel.length)
-    rules = (wheel.sigma_factor, wheel.min_contrast, box_below, wheel.small_peak,
+    rules = (wheel.sigma_factor, wheel.min_contrast, box_below, box_beyond, wheel.small_peak,
              wheel.merge_degrees * wheel.spokes / 360, wheel.shallow_valley)  # fmt: skip
     measures = backend.xp.zeros((len(hubs), MEASURES.itemsize // 4), np.float32)
     radii = backend.xp.empty((len(hubs), wheel.spokes) if toes else 1, np.float32)

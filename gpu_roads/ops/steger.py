@@ -52,13 +52,12 @@ class Profiles(NamedTuple):
 
 @lru_cache(maxsize=32)
 def _taps(scale: Scale) -> NDArray[np.float64]:
-    """The Gaussian and its derivatives, integrated over each pixel and corrected for the cut tails."""
-    borders = (np.arange(-scale.radius, scale.radius + 2) - 0.5) / scale.sigma
-    density = np.exp(-(borders**2) / 2) / (math.sqrt(2 * math.pi) * scale.sigma)
-    smooth = np.diff([math.erf(border / math.sqrt(2)) for border in borders])
-    smooth /= smooth.sum()
-    slope, curve = -np.diff(density), np.diff(-borders * density / scale.sigma)
-    return np.column_stack([smooth, slope, curve - curve.sum() * smooth])[scale.radius :]
+    """The Gaussian from its middle on.
+
+    Steger integrates its derivatives over each pixel, which adds a variance of 1/12. A second difference adds 1/6.
+    """
+    taps = np.exp(-(np.arange(scale.radius + 1) ** 2) / (2 * (scale.sigma**2 - 1 / 12)))
+    return np.asarray(taps / (2 * taps.sum() - taps[0]))
 
 
 def line_points(
@@ -75,7 +74,7 @@ def line_points(
     for index, scale in enumerate(scales):
         if scale.width > MAX_WIDTH:
             raise ValueError(f"lines are at most {MAX_WIDTH} pixels wide")
-        shared = 3 * FLOAT_BYTES * WARP * (_BLOCK_ROWS + 2 * scale.radius)  # the rows under three derivatives
+        shared = 2 * FLOAT_BYTES * (WARP + 2) * (_BLOCK_ROWS + 2 + scale.radius)  # after each of the two passes
         backend.run(
             Launch("steger", "line_points", blocks_over(shape, _BLOCK_ROWS), shared),
             grey,

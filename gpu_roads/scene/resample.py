@@ -1,6 +1,7 @@
 """Decoding one box of a working grid from an open raster."""
 
 import math
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ from gpu_roads.scene.survey import scaled
 
 # No sensor measures these, so they are no data whether or not a tag says so.
 _GAP_VALUES = (-9999.0, -32768.0)
+# Squares of up to this side are summed here. Larger ones would need too much memory at once.
+_MOST_SUMMED = 4
 
 
 class Samples(NamedTuple):
@@ -63,6 +66,11 @@ def _bands_to_read(grid: Grid) -> list[int]:
     return list(dict.fromkeys([*bands, *in_pan, scene.sharpening_band]))
 
 
+def _filled(pixels: NDArray[Any], scene: Scene) -> NDArray[np.bool_] | None:
+    found = [equal for value in scene.fills if (equal := equals_in_all_bands(pixels, value)).any()]
+    return reduce(np.logical_or, found) if found else None
+
+
 def _read(dataset: DatasetReader, scene: Scene, bands: list[int], **where: Any) -> Samples:
     """Read stored samples, and apply all that says where there are none, and then their scale and offset."""
     as_stored = scene.dtype if scene.dtype in ("uint8", "uint16") else "float32"
@@ -75,11 +83,7 @@ def _read(dataset: DatasetReader, scene: Scene, bands: list[int], **where: Any) 
         pixels[:, ~valid] = 0
     if scene.radar_scale is not None:
         valid &= pixels.any(axis=0)  # no echo is ever exactly zero
-    filled = None
-    for value in scene.fills:
-        if (equal := equals_in_all_bands(pixels, value)).any():
-            filled = equal if filled is None else filled | equal
-    return Samples(scaled(pixels, bands, scene.scaling), valid, filled)
+    return Samples(scaled(pixels, bands, scene.scaling), valid, _filled(pixels, scene))
 
 
 def _converted(samples: Samples, grid: Grid) -> Samples:
@@ -121,8 +125,9 @@ def decode(dataset: DatasetReader, grid: Grid, box: Box) -> tuple[Patch, NDArray
     window = Window(*low, *(high - low))
     is_straight = abs(matrix[0, 1]) < 1e-9
     is_as_stored = is_straight and (window.height, window.width) == box.shape
-    if is_as_stored or (is_straight and _gdal_may_resample(dataset, grid, bands, window)):
-        samples = _converted(
+    samples = _block_means(dataset, grid, bands, window, box) if is_straight and not is_as_stored else None
+    if samples is not None or is_as_stored or (is_straight and _gdal_may_resample(dataset, grid, bands, window)):
+        samples = samples or _converted(
             _read(dataset, scene, bands, window=window, out_shape=box.shape, resampling=resampling), grid
         )
         if matrix[1, 1] < 0:
@@ -138,6 +143,22 @@ def decode(dataset: DatasetReader, grid: Grid, box: Box) -> tuple[Patch, NDArray
         valid = valid & ~scene.exclusion.covers(scene, box, grid.resolution)
     pixels = pixels if kind.kind == "f" or pixels.dtype == kind else pixels.round()
     return Patch(pixels.astype(kind, copy=False), valid.view(np.uint8), box), samples.filled
+
+
+def _block_means(dataset: DatasetReader, grid: Grid, bands: list[int], window: Window, box: Box) -> Samples | None:
+    """Where a working pixel is a few whole ones of a plain image, their mean, in a tenth of GDAL's time; else None."""
+    scene, factor = grid.scene, round(window.width / box.shape[1])
+    is_whole = (window.height, window.width) == (factor * box.shape[0], factor * box.shape[1])
+    is_plain = scene.dtype == sample_type(scene) != "float32" and scene.palette is None and scene.coding is None
+    if not (is_whole and is_plain and factor <= _MOST_SUMMED and window == window.round_offsets()):
+        return None
+    if scene.has_mask or _gap_values(scene) or _overview_factor(dataset, grid, bands[0]) > 1:
+        return None
+    stored, sums = dataset.read(bands, window=window), np.uint16 if scene.dtype == "uint8" else np.uint32
+    rows = reduce(partial(np.add, dtype=sums), (stored[:, start::factor] for start in range(factor)))
+    total = reduce(np.add, (rows[..., start::factor] for start in range(factor)))
+    pixels = ((total + factor**2 // 2) // factor**2).astype(stored.dtype)
+    return Samples(pixels, np.ones(box.shape, bool), _filled(pixels, scene))
 
 
 def _overview_factor(dataset: DatasetReader, grid: Grid, band: int) -> int:

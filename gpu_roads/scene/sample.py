@@ -1,5 +1,6 @@
 """The bounded, seeded sample from which methods learn what is scene-wide."""
 
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
@@ -62,6 +63,22 @@ class Sample:
             box = Box(patch.box.left + across, patch.box.top + down, patch.box.right - across, patch.box.bottom - down)
             parts.append(Patch(patch.pixels[:, *box.inside(patch.box)], patch.valid[box.inside(patch.box)], box))
         return [part for part in parts if part.valid.any()] or self.patches[:1]
+
+
+def stacked(patches: Sequence[Patch], gap: int) -> Patch:
+    """The patches one below the other, with at least `gap` rows of no data between them.
+
+    A trial on all of them at once pays its fixed cost, which is as high as that of a small patch, only once.
+    """
+    if len(patches) == 1:
+        return patches[0]
+    width = max(patch.valid.shape[1] for patch in patches)
+    pads = [((0, gap + -len(patch.valid) % gap), (0, width - patch.valid.shape[1])) for patch in patches]
+    pixels = np.concatenate(
+        [np.pad(one.pixels, ((0, 0), *pad)) for one, pad in zip(patches, pads, strict=True)], axis=1
+    )
+    valid = np.concatenate([np.pad(one.valid, pad) for one, pad in zip(patches, pads, strict=True)])
+    return Patch(pixels, valid, Box(0, 0, width, len(valid)))
 
 
 def standardising(mean: NDArray[Any], deviation: NDArray[Any]) -> NDArray[Any]:

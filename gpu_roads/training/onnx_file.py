@@ -109,6 +109,15 @@ def serialised(nodes: Nodes, ends: list[Any], constants: dict[str, Any], notes: 
     return bytes(model.SerializeToString())
 
 
+def with_raw_answers(model: bytes) -> bytes:
+    """A model that `to_onnx` wrote, which now gives what its heads give: the logits, and any logarithm of the width."""
+    proto = onnx.load_from_string(model)
+    heads = [node.output[0] for node in proto.graph.node if {"head.weight", "width.weight"} & set(node.input)]
+    del proto.graph.output[:]
+    proto.graph.output.extend(helper.make_tensor_value_info(name, TensorProto.FLOAT, None) for name in heads)
+    return bytes(proto.SerializeToString())
+
+
 def _stored_weights(path: Path) -> dict[str, Any]:
     graph = onnx.load_from_string(load_model(path).content).graph
     return {tensor.name: numpy_helper.to_array(tensor) for tensor in graph.initializer}

@@ -5,7 +5,8 @@ The twin holds the layers alone, from packed bytes to the head's bytes. Our kern
 
 import base64
 import json
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,6 +78,20 @@ class _Graph:
     def range(self, of: _Range) -> tuple[str, str]:
         return self.constant(of.scale, np.float32), self.constant(of.zero, np.uint8)
 
+    def sum(self, first: _Range, second: _Range, given: _Range, x: str, y: str) -> str:
+        inputs = (x, *self.range(first), y, *self.range(second), *self.range(given))
+        return self.nodes.add("QLinearAdd", *inputs, domain="com.microsoft")
+
+    def sum_doubled(self, add: Callable[[str, str], str], x: str, skip: str, channels: int) -> str:
+        """Add each row of a layer from `_side_by_side` to two rows of `skip`. `Resize` would take a tenth of a run."""
+
+        def reshaped(value: str, *shape: int) -> str:
+            return self.nodes.add("Reshape", value, self.constant(shape, np.int64))
+
+        x, skip = (self.nodes.add("Transpose", value, perm=[0, 2, 3, 1]) for value in (x, skip))
+        total = add(reshaped(reshaped(x, 0, 0, -1, channels), -1, 1, 0, 0), reshaped(skip, -1, 2, 0, 0))
+        return self.nodes.add("Transpose", reshaped(total, 1, -1, 0, 0), perm=[0, 3, 1, 2])
+
     def convolution(self, x: str, taken: _Range, layer: PlainLayer, given: _Range) -> str:
         steps = np.maximum(np.abs(layer.weights).max(axis=(1, 2, 3)) / _LARGEST_WEIGHT, 1e-6)
         return self.nodes.add(
@@ -92,6 +107,11 @@ class _Graph:
         )
 
 
+def _side_by_side(layer: PlainLayer) -> PlainLayer:
+    """The layer with each output twice, which a reshape turns into two pixels of a row."""
+    return layer._replace(weights=np.concatenate([layer.weights] * 2), bias=np.tile(layer.bias, 2))
+
+
 def twin_notes(model: bytes, images: Iterable[NDArray[Any]]) -> dict[str, str]:
     """The metadata that holds the twin of `model`. `images` are typical batches, which set each layer's range.
 
@@ -105,13 +125,11 @@ def twin_notes(model: bytes, images: Iterable[NDArray[Any]]) -> dict[str, str]:
         # A range from zero clips as ReLU does.
         given = _Range.of(0, result[1]) if layer.relu else _Range.of(*_HEAD_RANGE)
         convolved = given if layer.skip is None else _Range.of(*own)
-        x = graph.convolution(*results[-1], layer, convolved)
-        if layer.up:
-            x = graph.nodes.add_doubling(x, graph.constant((1, 1, 2, 2), np.float32))
+        x = graph.convolution(*results[-1], _side_by_side(layer) if layer.up else layer, convolved)
         if layer.skip is not None:
             skip, skipped = results[layer.skip + 1]
-            inputs = (x, *graph.range(convolved), skip, *graph.range(skipped), *graph.range(given))
-            x = graph.nodes.add("QLinearAdd", *inputs, domain="com.microsoft")
+            add = partial(graph.sum, convolved, skipped, given)
+            x = graph.sum_doubled(add, x, skip, len(layer.bias)) if layer.up else add(x, skip)
         results.append((x, given))
     graph.nodes.add("Transpose", results[-1][0], name="head", perm=[0, 2, 3, 1])
     ends = [

@@ -8,12 +8,18 @@ constexpr int kBlock = 256;
 
 struct SampleBlock {
     alignas(32) float bands[kMaxBands][kBlock] = {};
-    int first = 0, size = 0;
+    int band_count, first = 0, size = 0;
 
-    // Fills `out` with `formula(band)`, eight pixels at a time.
-    template <class Formula> GR_HD void evaluate(float* out, Formula formula) const {
-        for (int i = 0; i < size; i += kLanes)
-            store(out + i, formula([&](int b) { return load<Floats>(&bands[b][i]); }));
+    explicit SampleBlock(int band_count) : band_count(band_count) {}
+
+    // Fills `out` with `formula(band, count)`, eight pixels at a time. With the usual count of bands as a constant,
+    // sums unroll and a pixel stays in registers.
+    template <class Formula> GR_HD void evaluate(float* __restrict out, Formula formula) const {
+        auto with = [&](auto known) {
+            for (int i = 0, past = size; i < past; i += kLanes)
+                store(out + i, formula([&](int b) { return load<Floats>(&bands[b][i]); }, known));
+        };
+        band_count == 3 ? with(std::integral_constant<int, 3>{}) : with(band_count);
     }
 };
 
@@ -30,7 +36,7 @@ void each_block_of_rows(const AnySamples& samples, int type, int bands, int rows
     require(bands >= 1 && bands <= kMaxBands, "bands");
     const void* data = sized(samples, i64(bands) * count, "samples");
     with_simd([=] {
-        SampleBlock block;
+        SampleBlock block(bands);
         for (; block.first < count; block.first += block.size) {
             block.size = std::min(kBlock, width - block.first % width);
             for (int b = 0; b < bands; ++b) {

@@ -21,7 +21,7 @@ void mix_bands(AnySamples samples, int type, int bands, In<u8> valid_array, int 
         float values[kBlock];
         for (int c = 0; c < outputs; ++c) {
             block.evaluate(values,
-                           [&](auto band) { return weighted_sum<Floats>(band, weights + c * (bands + 1), bands); });
+                           [&](auto band, int n) { return weighted_sum<Floats>(band, weights + c * (n + 1), n); });
             keep_valid(values, valid + block.first, mixed + i64(c) * count + block.first, block.size);
         }
     });
@@ -35,7 +35,7 @@ void grey_levels(AnySamples samples, int type, int bands, In<u8> valid_array, in
     u8* grey = sized(grey_array, count, "grey");
     each_block(samples, type, bands, count, [=](const SampleBlock& block) {
         float values[kBlock];
-        block.evaluate(values, [&](auto band) { return grey_level<Floats>(band, weights, bands, sums); });
+        block.evaluate(values, [&](auto band, int n) { return grey_level<Floats>(band, weights, n, sums); });
         to_bytes(values, valid + block.first, u8(fill), grey + block.first, block.size);
     });
 }

@@ -1,7 +1,7 @@
 // A wheel's pixels are gathered once, ring by ring, and the box is tried eight turns at a time.
 #include "../footprint.cuh"
 
-#include "host.hpp"
+#include "gathering.hpp"
 
 namespace gr {
 namespace {
@@ -32,15 +32,6 @@ GR_HD bool all_valid(const Plane& valid, bool has_holes, Offset hub, int length)
     return true;
 }
 
-__attribute__((noinline)) void gather(const u8* __restrict centre, const int* __restrict steps,
-                                      short* __restrict levels, int count) {
-    for (int i = 0; i < count; i += 4) {
-        const u64 low = load<u64>(steps + i), high = load<u64>(steps + i + 2);
-        store(levels + i, u64(centre[int(low)]) | u64(centre[int(low >> 32)]) << 16 | u64(centre[int(high)]) << 32 |
-                              u64(centre[int(high >> 32)]) << 48);
-    }
-}
-
 GR_HD void cut_all(const short* levels, int spokes, int length, short hub, short whole, float threshold,
                    float* __restrict radius) {
     short steps[kMaxSpokes + 16], inside[kMaxSpokes + 16], outside[kMaxSpokes + 16];
@@ -64,30 +55,32 @@ void spoke_wheels(In<u8> grey_array, In<u8> valid_array, int height, int width, 
     const Offset* offsets = reinterpret_cast<const Offset*>(
         within(sized(offset_array, 2 * size, "offsets"), 2 * size, -length, length, "offsets"));
     const Heading* headings = reinterpret_cast<const Heading*>(sized(heading_array, 2 * (spokes + 64), "headings"));
-    const float* rules = sized(rule_array, 6, "rules");
+    const float* rules = sized(rule_array, 7, "rules");
     require(rules[1] > 0, "the least contrast");
-    const WheelSettings settings{spokes, length, rules[0], rules[1], rules[2], rules[3], rules[4], rules[5]};
+    const WheelSettings settings{spokes, length, rules[0], rules[1], rules[2], rules[3], rules[4], rules[5], rules[6]};
     float* measures = sized(measure_array, i64(count) * kMeasures, "measures");
     float* radii = with_toes ? sized(radius_array, i64(count) * spokes, "radii") : nullptr;
     std::vector<int> steps;
     for (int i = 0; i < size; ++i) steps.push_back(offsets[i].y * width + offsets[i].x);
-    std::vector<short> wheel(size + 16);
+    const Gathering gathering(steps);
+    std::vector<short> wheel(size + Gathering::kSlack);
     const bool has_holes = std::memchr(valid.data, 0, i64(height) * width) != nullptr;
 
-    with_simd([=, steps = steps.data(), levels = wheel.data()] {
+    with_simd([=, &gathering, levels = wheel.data()] {
         Outline outline;
         for (int index = 0; index < count; ++index) {
             const Offset hub = hubs[index];
+            WheelSums sums{0, 0, 0};
             if (all_valid(valid, has_holes, hub, length)) {
-                gather(grey.data + hub.y * width + hub.x, steps, levels, size);
+                const Totals totals = gathering.fetch(grey.data + hub.y * width + hub.x, levels);
+                sums = {size, totals.sum, totals.squares};
             } else {
                 for (int i = 0; i < size; ++i) {
                     const int x = hub.x + offsets[i].x, y = hub.y + offsets[i].y;
                     levels[i] = short(valid.or_zero(x, y) ? grey.data[y * width + x] : kNoData);
+                    add_level(sums, levels[i]);
                 }
             }
-            WheelSums sums{0, 0, 0};
-            for (int i = 0; i < size; ++i) add_level(sums, levels[i]);
             measure_footprint(
                 Alone{},
                 [&](short whole, float threshold) {

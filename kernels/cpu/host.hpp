@@ -54,6 +54,8 @@ template <class... Args> void bind(nb::module_& module, const char* name, void (
 
 constexpr int kLanes = 8;
 typedef float Floats __attribute__((vector_size(32)));
+typedef int Ints __attribute__((vector_size(32)));
+typedef u64 Words __attribute__((vector_size(32)));
 typedef u16 Shorts __attribute__((vector_size(32)));
 typedef u8 Bytes __attribute__((vector_size(32)));
 
@@ -63,6 +65,17 @@ template <class Lanes> GR_HD Lanes load(const void* from) {
     return lanes;
 }
 template <class Lanes> GR_HD void store(void* to, Lanes lanes) { std::memcpy(to, &lanes, sizeof lanes); }
+
+// The lanes of `values` at `places`.
+GR_HD Floats picked(Floats values, Ints places) {
+#if defined(__clang__)
+    Floats result;
+    for (int lane = 0; lane < kLanes; ++lane) result[lane] = values[places[lane]];
+    return result;
+#else
+    return __builtin_shuffle(values, places);
+#endif
+}
 
 extern bool use_avx2;
 
@@ -88,16 +101,24 @@ struct Alone {
     u32 least(u32 value) const { return value; }
 };
 
+// The top bits of eight bytes as one byte, and eight bits as bytes of 0 or 1.
+GR_HD u64 top_bits(u64 bytes) { return (bytes & 0x8080808080808080ull) * 0x0002040810204081ull >> 56; }
+GR_HD u64 spread_bits(u64 bits) {
+    return ((bits * 0x0101010101010101ull & 0x8040201008040201ull) + 0x7f7f7f7f7f7f7f7full) >> 7 &
+           0x0101010101010101ull;
+}
+// A bit for each of eight bytes that is not zero.
+GR_HD u64 nonzero_bits(u64 bytes) {
+    constexpr u64 kLow = 0x7f7f7f7f7f7f7f7full;
+    return top_bits(((bytes & kLow) + kLow) | bytes);
+}
+
 // Calls `visit(i)` for each i in [first, past) whose byte is not zero, with no branch on the zeros.
 template <class Visit> GR_HD void each_nonzero(const u8* bytes, int first, int past, Visit visit) {
-    constexpr u64 kLow = 0x7f7f7f7f7f7f7f7full;
     int i = first;
     for (; i + 64 <= past; i += 64) {
         u64 bits = 0;
-        for (int k = 0; k < 64; k += 8) {
-            const u64 word = load<u64>(bytes + i + k);
-            bits |= ((((word & kLow) + kLow) | word) & ~kLow) * 0x0002040810204081ull >> 56 << k;
-        }
+        for (int k = 0; k < 64; k += 8) bits |= nonzero_bits(load<u64>(bytes + i + k)) << k;
         for (; bits; bits &= bits - 1) visit(i + __builtin_ctzll(bits));
     }
     for (; i < past; ++i)

@@ -10,17 +10,9 @@ const float* checked_planes(const In<float>& planes, int clusters, int bands) {
     return sized(planes, clusters * (i64(bands) + 1), "planes");
 }
 
-// With the usual band counts as constants, the sums unroll and a pixel stays in registers.
-GR_HD void find_nearest(const SampleBlock& block, const float* planes, int clusters, int bands, float* nearest) {
-    auto with = [&](auto count) {
-        block.evaluate(nearest, [&](auto band) { return nearest_cluster<Floats>(band, planes, clusters, count); });
-    };
-    if (bands == 3)
-        with(std::integral_constant<int, 3>{});
-    else if (bands == 4)
-        with(std::integral_constant<int, 4>{});
-    else
-        with(bands);
+GR_HD void find_nearest(const SampleBlock& block, const float* planes, int clusters, float* nearest) {
+    block.evaluate(nearest,
+                   [&](auto band, int bands) { return nearest_cluster<Floats>(band, planes, clusters, bands); });
 }
 
 GR_HD void replace(const u8* __restrict labels, u8 label, u8 value, u8* __restrict out, int count) {
@@ -35,7 +27,7 @@ void assign_clusters(AnySamples samples, int type, int bands, In<u8> valid_array
     each_block(samples, type, bands, count, [=](const SampleBlock& block) {
         float nearest[kBlock];
         u8 labels[kBlock];
-        find_nearest(block, planes, clusters, bands, nearest);
+        find_nearest(block, planes, clusters, nearest);
         to_bytes(nearest, valid + block.first, u8(clusters), labels, block.size);
         for (int k = 0; k <= clusters; ++k) replace(labels, u8(k), values[k], out + block.first, block.size);
     });
@@ -56,7 +48,7 @@ void sum_clusters(AnySamples point_array, int bands, int count, In<float> plane_
     each_block(point_array, kUint16, bands, count, [=, one = ones.data()](const SampleBlock& block) {
         float nearest[kBlock];
         u16 labels[kBlock];
-        find_nearest(block, planes, clusters, bands, nearest);
+        find_nearest(block, planes, clusters, nearest);
         for (int i = 0; i < block.size; ++i) labels[i] = u16(int(nearest[i]));
         for (int k = 0; k < clusters; ++k)
             for (int b = 0; b <= bands; ++b)

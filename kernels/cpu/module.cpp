@@ -16,6 +16,7 @@ void bind_radon(nb::module_&);
 void bind_skeleton(nb::module_&);
 void bind_steger(nb::module_&);
 void bind_texture(nb::module_&);
+void bind_ways(nb::module_&);
 
 }  // namespace gr
 
@@ -28,6 +29,6 @@ NB_MODULE(_native, module) {
 #endif
     module.attr("simd") = use_avx2 ? "avx2" : "portable";
     for (auto add : {bind_channels, bind_footprint, bind_graphs, bind_kmeans, bind_network, bind_radar, bind_radon,
-                     bind_skeleton, bind_steger, bind_texture})
+                     bind_skeleton, bind_steger, bind_texture, bind_ways})
         add(module);
 }

@@ -7,31 +7,30 @@
 namespace gr {
 namespace {
 
-// With the side as a constant, the copies unroll.
-template <int kKnownSide, class T>
-GR_HD void interleave(const T* __restrict colours, int length, int any_side, int channels, T* __restrict to) {
+// One row of each square, from the three `colours` of a row of pixels. With the side as a constant, the copies unroll.
+template <int kKnownSide, class T> GR_HD void interleave(const T* __restrict colours, int length, int any_side,
+                                                         int channels, T* __restrict mixed, T* __restrict to) {
+    for (int x = 0; x < length; ++x)
+        for (int colour = 0; colour < 3; ++colour) mixed[3 * x + colour] = colours[colour * length + x];
     const int side = kKnownSide ? kKnownSide : any_side;
     for (int square = 0; square < length / side; ++square)
-        for (int x = 0; x < side; ++x)
-            for (int colour = 0; colour < 3; ++colour)
-                to[i64(square) * channels + x * 3 + colour] = colours[colour * length + square * side + x];
+        std::memcpy(to + i64(square) * channels, mixed + square * 3 * side, 3 * side * sizeof(T));
 }
 
-template <class T, class Store>
-void pack_rows(const AnySamples& samples, int type, int bands, const Plane& valid, const float* weights,
-               const Packing& packing, T* packed, Store stored) {
+template <class T, class Store> void pack_rows(const AnySamples& samples, int type, int bands, const Plane& valid,
+                                               const float* weights, const Packing& packing, T* packed, Store stored) {
     const int side = packing.side, cols = packing.squares(valid.width), length = cols * side;
     const T blank = stored(packing.blank);
     const i64 row_size = i64(cols) * packing.channels;
     std::fill_n(packed, packing.squares(valid.height) * row_size, blank);
-    std::vector<T> line(3 * size_t(length), blank);
-    T* colours = line.data();
+    std::vector<T> line(6 * size_t(length), blank);
+    T *colours = line.data(), *mixed = colours + 3 * length;
     each_block_of_rows(samples, type, bands, valid.height, valid.width, [=](const SampleBlock& block) {
         const int y = block.first / valid.width + packing.pad, x = block.first % valid.width;
         const u8* __restrict is_valid = valid.data + block.first;
         for (int colour = 0; colour < 3; ++colour) {
             float values[kBlock];
-            block.evaluate(values, [&](auto band) { return packing.input<Floats>(band, weights, bands, colour); });
+            block.evaluate(values, [&](auto band, int n) { return packing.input<Floats>(band, weights, n, colour); });
             T* __restrict to = colours + colour * length + packing.pad + x;
             for (int i = 0, size = block.size; i < size; ++i) {
                 const T value = stored(values[i]);
@@ -40,8 +39,8 @@ void pack_rows(const AnySamples& samples, int type, int bands, const Plane& vali
         }
         if (x + block.size < valid.width) return;
         T* to = packed + y / side * row_size + y % side * side * 3;
-        side == 4 ? interleave<4>(colours, length, side, packing.channels, to)
-                  : interleave<0>(colours, length, side, packing.channels, to);
+        side == 4 ? interleave<4>(colours, length, side, packing.channels, mixed, to)
+                  : interleave<0>(colours, length, side, packing.channels, mixed, to);
     });
 }
 
@@ -73,8 +72,8 @@ void convolve(In<u16> in_array, int in_rows, int in_cols, int in_channels, In<u1
     require(std::min({in_rows, in_cols, in_channels, rows, cols, channels, kernel, stride, dilation}) >= 1, "a size");
     require(std::max({kernel, stride, dilation, pad}) <= 16 && pad >= 0 && u32(up) <= 1, "the layer");
     require(in_channels % kChunk == 0, "in_channels");
-    const Layer layer{in_rows, in_cols, in_channels, rows, cols, channels, kernel, stride, dilation, pad, up, has_skip,
-                      relu};
+    const Layer layer{in_rows, in_cols,  in_channels, rows, cols,     channels, kernel,
+                      stride,  dilation, pad,         up,   has_skip, relu};
     const u16* in = sized(in_array, i64(in_rows) * in_cols * in_channels, "in");
     const u16* halves = sized(weight_array, i64(kernel) * kernel * in_channels * channels, "weights");
     const float* bias = sized(bias_array, channels, "bias");

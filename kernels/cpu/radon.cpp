@@ -10,11 +10,6 @@ namespace {
 constexpr int kGroup = 16;
 constexpr int kPad = 128, kStride = kPad + kMaxBoxSide;  // a row's right padding is the next one's left
 
-GR_HD u64 spread_bits(u64 bits) {
-    return ((bits * 0x0101010101010101ull & 0x8040201008040201ull) + 0x7f7f7f7f7f7f7f7full) >> 7 &
-           0x0101010101010101ull;
-}
-
 struct PaddedBox {
     Labels labels;
     Place place{};
@@ -39,20 +34,40 @@ struct PaddedBox {
     }
 
     GR_HD int index(int steep, int t, int s) const { return kPad + (steep * side + t) * kStride + s; }
-    GR_HD int get(int steep, int t, int s) const { return cells[index(steep, t, s)]; }
+    // Eight cells at a time: a product's top byte is their sum, each times a byte of the other factor.
+    GR_HD Section section(int steep, int t, int first, int last) const {
+        Section sums{0, 0};
+        for (int s = first; s <= last; s += 8) {
+            const u64 word = load<u64>(cells + index(steep, t, s)) & ~u64(0) >> 8 * std::max(s + 7 - last, 0);
+            const int count = int(word * 0x0101010101010101ull >> 56);
+            sums.count += count, sums.moment += count * s + int(word * 0x0001020304050607ull >> 56);
+        }
+        return sums;
+    }
     GR_HD void clear(int steep, int t, int s) { cells[index(steep, t, s)] = cells[index(!steep, s, t)] = 0; }
     GR_HD bool was_road(int steep, int t, int s) const { return labels.is(place, steep ? s : t, steep ? t : s); }
 
     template <class T> GR_HD int copy_rows(const T* image) {
         const int first = std::clamp(-place.x, 0, side), past = std::clamp(labels.width - place.x, first, side),
                   label = place.label;
-        int count = 0;
         for (int y = 0; y < side; ++y) {
             u8* __restrict row = cells + index(1, y, 0);
             std::memset(row, 0, kMaxBoxSide);
             if (u32(place.y + y) >= u32(labels.height)) continue;
             const i64 start = i64(place.y + y) * labels.width + place.x;
-            for (int x = first; x < past; ++x) count += row[x] = int(image[start + x]) == label;
+            const T* __restrict from = image + start + first;
+            if (sizeof(T) == 1 && past - first >= 32 && u8(label) == label) {
+                auto compare = [&](int x) { store(row + first + x, (load<Bytes>(from + x) == u8(label)) & 1); };
+                compare(0), compare(std::min(32, past - first - 32)), compare(past - first - 32);
+            } else {
+                for (int x = 0; x < past - first; ++x) row[first + x] = int(from[x]) == label;
+            }
+        }
+        int count = 0;
+        for (int x = 0; x < side; x += 32) {
+            Bytes columns{};
+            for (int y = 0; y < side; ++y) columns += load<Bytes>(cells + index(1, y, x));
+            for (int k = 0; k < 32; ++k) count += columns[k];
         }
         return count;
     }

@@ -1,4 +1,4 @@
-// Roads are sparse, so the steps visit a list of the cells that can still change.
+// Cells are bits, so a step of hysteresis or thinning decides 256 of them at once.
 #include "../skeleton.cuh"
 
 #include "host.hpp"
@@ -27,16 +27,68 @@ void close_pinholes(In<u8> level_array, int height, int width, Out<u8> closed_ar
     });
 }
 
-template <class Rule> struct RuleTable {
-    bool changes[2][256];
-    RuleTable() {
-        for (int step = 0; step < 2; ++step)
-            for (u32 around = 0; around < 256; ++around) changes[step][around] = Rule::changes(around, step);
+GR_HD void grade_row(const u8* __restrict levels, u8 low, u8 high, u8* __restrict cells, int count) {
+    for (int x = 0; x < count; ++x) cells[x] = graded(levels[x], low, high);
+}
+
+// A bit for each cell, with a rim of zeros.
+struct BitPlane {
+    static constexpr int kAtOnce = sizeof(Words) / sizeof(u64);
+    int words;
+    std::vector<u64> bits;
+
+    BitPlane(int height, int width)
+        : words((width + 64 * kAtOnce - 1) / (64 * kAtOnce) * kAtOnce), bits(size_t(height + 2) * (words + 2)) {}
+    GR_HD int stride() const { return words + 2; }
+    GR_HD u64* row(int y) { return bits.data() + i64(y + 1) * stride() + 1; }
+
+    // `cells` fill all of a row's words.
+    GR_HD void mark(int y, const u8* cells, u8 wanted) {
+        u8* __restrict bytes = reinterpret_cast<u8*>(row(y));
+        for (int i = 0, count = 8 * words; i < count; i += 4) {
+            u64 equal[4];
+            store(equal, load<Bytes>(cells + 8 * i) == wanted);
+            for (int k = 0; k < 4; ++k) bytes[i + k] = u8(top_bits(equal[k]));
+        }
     }
 };
 
-GR_HD void grade_row(const u8* __restrict levels, u8 low, u8 high, u8* __restrict cells, int count) {
-    for (int x = 0; x < count; ++x) cells[x] = graded(levels[x], low, high);
+// Writes which of a row's `live` cells change in this step, and tells whether any does.
+template <class Rule>
+GR_HD bool decide_row(const u64* on, const u64* live, int words, int stride, int step, u64* __restrict changing) {
+    Words any{};
+    for (int i = 0; i < words; i += BitPlane::kAtOnce) {
+        auto is_on = [&](int dx, int dy) {
+            const u64* at = on + i + dy * stride;
+            const Words own = load<Words>(at), beside = load<Words>(at + dx);
+            return dx > 0 ? own >> 1 | beside << 63 : dx < 0 ? own << 1 | beside >> 63 : own;
+        };
+        const Words changes = load<Words>(live + i) & Rule::template changes<Words>(is_on, step);
+        store(changing + i, changes);
+        any |= changes;
+    }
+    return any[0] | any[1] | any[2] | any[3];
+}
+
+// A row is visited only while it or a neighbour has changed within the last two steps. Tells whether any cell changed.
+template <class Rule> GR_HD bool take_steps(BitPlane& on, BitPlane& live, int height, int steps) {
+    const int words = on.words;
+    std::vector<int> changed_in(height + 2, -1);
+    std::vector<u64> changing(2 * words);
+    int last_change = -1;
+    for (int step = 0; step < steps && step <= last_change + 2; ++step)
+        for (int y = 0; y <= height; ++y) {
+            int* own = &changed_in[y + 1];
+            if (y < height && std::max({own[-1], own[0], own[1]}) + 2 >= step &&
+                decide_row<Rule>(on.row(y), live.row(y), words, on.stride(), step, &changing[y % 2 * words]))
+                *own = last_change = step;
+            // The row above changes only now that this one has seen it as it was.
+            if (own[-1] != step) continue;
+            const u64* __restrict changes = &changing[(y - 1) % 2 * words];
+            u64* __restrict ons = on.row(y - 1), * __restrict lives = live.row(y - 1);
+            for (int i = 0; i < words; ++i) ons[i] ^= changes[i], lives[i] ^= changes[i];
+        }
+    return last_change >= 0;
 }
 
 template <class Rule> void run_steps(In<u8> before_array, int height, int width, int low, int high, int steps,
@@ -46,43 +98,22 @@ template <class Rule> void run_steps(In<u8> before_array, int height, int width,
     int* changed = sized(changed_array, 1, "changed");
     require(low >= 1 && low <= 255 && high >= 1 && high <= 255, "the thresholds");
     require(before != after, "after");
-    static const RuleTable<Rule> table;
+    BitPlane on(height, width), weak(height, width);
+    std::vector<u8> row(64 * on.words);
 
-    with_simd([=] {
-        grade_row(before, u8(low), u8(high), after, height * width);
-        // Cells on the border come last, so that all others need no bounds check.
-        std::vector<int> inner, border, changing;
-        for (int y = 0; y < height; ++y)
-            each_nonzero(after + y * width, 0, width, [&](int x) {
-                if (after[y * width + x] == Rule::from)
-                    (x && y && x + 1 < width && y + 1 < height ? inner : border).push_back(y * width + x);
-            });
-        changing.resize(inner.size() + border.size() + 1);
-        const Plane cells{after, height, width};
-        for (int step = 0, idle = 0; step < steps && idle < 2; ++step) {
-            const bool* changes = table.changes[step & 1];
-            size_t count = 0;
-            auto sift = [&](std::vector<int>& list, auto neighbours) {
-                int *live = list.data(), *dying = changing.data();
-                size_t kept = 0;
-                for (size_t i = 0, size = list.size(); i < size; ++i) {
-                    const int at = live[i];
-                    const bool goes = changes[neighbours(at)];
-                    dying[count] = live[kept] = at;
-                    count += goes, kept += !goes;
-                }
-                list.resize(kept);
-            };
-            sift(inner, [&](int at) {
-                return neighbour_bits([&](int dx, int dy) { return after[at + dy * width + dx] >> 7; });
-            });
-            sift(border, [&](int at) {
-                return neighbour_bits(
-                    [&](int dx, int dy) { return cells.or_zero(at % width + dx, at / width + dy) == kOn; });
-            });
-            for (size_t i = 0; i < count; ++i) after[changing[i]] = Rule::to;
-            idle = count ? 0 : idle + 1;
-            *changed |= count > 0;
+    with_simd([&, cells = row.data()] {
+        for (int y = 0; y < height; ++y) {
+            grade_row(before + y * width, u8(low), u8(high), cells, width);
+            on.mark(y, cells, kOn);
+            if (low < high) weak.mark(y, cells, kWeak);
+        }
+        BitPlane live = Rule::from == kOn ? on : weak;
+        *changed |= take_steps<Rule>(on, live, height, steps);
+        for (int y = 0; y < height; ++y) {
+            const u8 *ons = reinterpret_cast<u8*>(on.row(y)), *weaks = reinterpret_cast<u8*>(weak.row(y));
+            for (int i = 0, count = (width + 7) / 8; i < count; ++i)
+                store(cells + 8 * i, spread_bits(ons[i]) * kOn | spread_bits(weaks[i]) * kWeak);
+            std::memcpy(after + y * width, cells, width);
         }
     });
 }

@@ -35,7 +35,7 @@ extern "C" __global__ void spoke_wheels(const u8* grey, const u8* valid, int hei
             outline.radius[i] = cutting_radius(cut.steps, cut.inside, cut.outside, length, threshold);
         });
     };
-    const WheelSettings settings{spokes, length, rules[0], rules[1], rules[2], rules[3], rules[4], rules[5]};
+    const WheelSettings settings{spokes, length, rules[0], rules[1], rules[2], rules[3], rules[4], rules[5], rules[6]};
     measure_footprint(warp, cut_spokes, sums, headings, headings + spokes, best_turn, settings, with_toes, outline,
                       measures + i64(index) * kMeasures);
     if (with_toes) warp.each(spokes, [&](int i) { radii[i64(index) * spokes + i] = outline.radius[i]; });

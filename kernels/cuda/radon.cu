@@ -22,6 +22,11 @@ struct SharedBox {
         return steep ? mask[t * (side + 4) + s] : mask[s * (side + 4) + t];
     }
     __device__ int get(int steep, int t, int s) const { return cell(steep, t, s); }
+    __device__ Section section(int steep, int t, int first, int last) const {
+        Section sums{0, 0};
+        for (int s = first; s <= last; ++s) sums.count += get(steep, t, s), sums.moment += get(steep, t, s) * s;
+        return sums;
+    }
     __device__ void clear(int steep, int t, int s) const { cell(steep, t, s) = 0; }
     __device__ bool was_road(int steep, int t, int s) const { return labels.is(place, steep ? s : t, steep ? t : s); }
 

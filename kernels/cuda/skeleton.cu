@@ -21,8 +21,9 @@ __device__ void run_steps(const Plane& before, int low, int high, int steps, u8*
         const int rim = step + 1, inner = span - 2 * rim;  // each step spoils one more ring of the rim
         Block{}.each(inner * inner, [&](int i) {
             const int at = (i / inner + rim) * span + i % inner + rim;
-            auto is_on = [&](int dx, int dy) { return now[at + dy * span + dx] == kOn; };
-            next[at] = now[at] == Rule::from && Rule::changes(neighbour_bits(is_on), step) ? u8(Rule::to) : now[at];
+            auto is_on = [&](int dx, int dy) { return u32(now[at + dy * span + dx] == kOn); };
+            const bool changes = now[at] == Rule::from && Rule::template changes<u32>(is_on, step);
+            next[at] = changes ? u8(Rule::to) : now[at];
         });
         __syncthreads();
         u8* done = now;
@@ -41,9 +42,8 @@ __device__ void run_steps(const Plane& before, int low, int high, int steps, u8*
 extern "C" __global__ void close_pinholes(const u8* levels, int height, int width, u8* closed) {
     const int x = thread_number() % width, y = thread_number() / width;
     if (y < height)
-        closed[y * width + x] = u8(without_pinhole<int>([&](int dx, int dy) {
-            return Plane{levels, height, width}.or_zero(x + dx, y + dy);
-        }));
+        closed[y * width + x] = u8(
+            without_pinhole<int>([&](int dx, int dy) { return Plane{levels, height, width}.or_zero(x + dx, y + dy); }));
 }
 
 extern "C" __global__ void grow_cells(const u8* before, int height, int width, int low, int high, int steps, u8* after,

@@ -1,11 +1,13 @@
 """The native graph loops against SciPy, Shapely and NumPy."""
 
+from itertools import combinations
+
 import numpy as np
 import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial import KDTree
 
 from gpu_roads.backend import graphs
@@ -54,3 +56,28 @@ def test_chains_take_each_edge_once_and_run_through_partners(seed, count):
     entered, chain = graphs.walk_chains(partner)
     assert sorted(entered // 2) == list(range(count))
     assert np.array_equal(partner[entered[:-1] ^ 1] == entered[1:], np.diff(chain) == 0)
+
+
+@given(seeds, st.integers(2, 60), counts, st.sampled_from([0.5, 2.0, np.inf]))
+def test_the_search_from_many_sources_is_dijkstras(seed, count, links, limit):
+    rng = np.random.default_rng(seed)
+    edges = np.unique(np.sort(rng.integers(count, size=(links, 2))), axis=0)
+    cost, sources = rng.uniform(0.01, 1, len(edges)), np.unique(rng.integers(count, size=3))
+    matrix = coo_array((cost, edges.T.astype(np.int32)), (count, count))
+    distance, *others = dijkstra(matrix, False, sources, min_only=True, limit=limit, return_predecessors=True)
+    found = graphs.search_from(count, edges, cost, sources, limit)
+    assert np.allclose(found[0], distance)
+    assert np.array_equal(found[1:], np.maximum(others, -1))
+
+
+@given(st.lists(st.integers(0, 359), min_size=1, max_size=7, unique=True), st.floats(0.5, 170.5))
+def test_at_a_junction_the_straightest_arms_pair_up_first(bearings, max_turn):
+    angles = np.array(bearings) + np.arange(len(bearings)) ** 3 / 1000  # no two pairs turn alike
+    xy = np.vstack([(0, 0), np.column_stack([np.cos(np.radians(angles)), np.sin(np.radians(angles))])])
+    turns = sorted((abs(abs(a - b) - 180), i, j) for (i, a), (j, b) in combinations(enumerate(angles), 2))
+    wanted = np.full(2 * len(angles), -1)
+    for turn, i, j in turns:
+        if turn <= max_turn and wanted[2 * i] < 0 and wanted[2 * j] < 0:
+            wanted[[2 * i, 2 * j]] = 2 * j, 2 * i
+    edges = np.array([(0, arm + 1) for arm in range(len(angles))])
+    assert graphs.pair_straightest(xy, edges, max_turn).tolist() == wanted.tolist()

@@ -65,3 +65,10 @@ def test_the_fitted_colour_shows_a_road_as_well_as_a_white_roof_and_better_than_
 @pytest.mark.parametrize("method", ["spectral", "ridge", "intermap", "tum", "footprint"])
 def test_a_scene_with_no_road_is_not_stretched_until_it_shows_some(method):
     assert gpu_roads.extract(drawing.photo([]), gsd=1, method=method).length_km == 0
+
+
+@pytest.mark.parametrize(("method", "key"), [("spectral", "choice"), ("footprint", "channel"), ("tum", "channels")])
+def test_what_the_survey_took_for_road_is_printed(caplog, method, key):
+    with caplog.at_level("INFO", "gpu_roads"):
+        gpu_roads.extract(drawing.photo(GRID), gsd=1, method=method)
+    assert f"(`{key}` changes that)" in caplog.text

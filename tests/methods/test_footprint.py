@@ -108,3 +108,17 @@ def test_pruning_takes_back_the_drives_and_roofs_beside_a_street():
     )
     assert drawing.share_near(lines(street), pruned, 5) > 0.95
     assert drawing.quality(pruned, lines(street)) > drawing.quality(whole, lines(street)) + 0.03
+
+
+@pytest.mark.parametrize("place", range(40, 48))
+@pytest.mark.parametrize("is_upright", [False, True])
+def test_no_narrow_road_slips_between_the_seeds(place, is_upright):
+    image = drawing.photo([[(-50, place), (450, place)]], 6, (90, 400))
+    network = gpu_roads.extract(image.swapaxes(1, 2) if is_upright else image, gsd=1, method="footprint")
+    assert network.length_km == pytest.approx(0.4, rel=0.03)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_ratio_far_from_both_modes_still_has_a_probability(dtype):
+    probability = pruning.Mixture(0.3, 0.0, 0.01, 1.0, 0.01).road_probability(np.geomspace(1e-9, 1e3, 50, dtype=dtype))
+    assert ((probability >= 0) & (probability <= 1)).all()

@@ -18,7 +18,7 @@ seeds = st.integers(0, 9999)
 
 def blobs(seed):
     rng = np.random.default_rng(seed)
-    field = ndimage.gaussian_filter(rng.normal(size=rng.integers(1, 60, 2)), 2)
+    field = ndimage.gaussian_filter(rng.normal(size=rng.integers(1, (60, rng.choice((60, 600))))), 2)
     return (128 + 600 * field).clip(0, 255).astype(np.uint8)
 
 

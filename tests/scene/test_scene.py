@@ -85,6 +85,15 @@ def test_a_pixel_is_the_same_in_every_window(patchy, place, resolution):
     assert np.array_equal(part.valid, everything.valid[box.inside(whole)])
 
 
+@pytest.mark.parametrize("dtype", ["uint8", "uint16"])
+@pytest.mark.parametrize("factor", [2, 3, 4, 5])
+def test_a_coarser_pixel_is_the_mean_of_the_files(tmp_path, dtype, factor):
+    image = np.random.default_rng(factor).integers(1, np.iinfo(dtype).max, (3, 61, 120), dtype)
+    grid = Grid.near(open_scene(drawing.save(tmp_path / "scene.tif", image)), factor, ("red", "green", "blue"))
+    wanted = image[:, :60].reshape(3, 60 // factor, factor, -1, factor).mean(axis=(2, 4))
+    assert reader.read(grid, grid.box).pixels[:, : 60 // factor] == pytest.approx(wanted, abs=0.501)
+
+
 def test_statistics_ignore_the_collar_but_a_white_roof_is_valid(tmp_path):
     image = noise(3, side=300)
     image[:, :, :150] = image[:, 100:112, 200:212] = 255

@@ -77,6 +77,19 @@ def test_a_large_model_trains_runs_and_teaches(train, scene, tmp_path):
     assert train("--teacher", half_metre, "--overwrite").refused("fine.onnx", "cannot teach")
 
 
+@pytest.mark.parametrize("design", ["small", "large", "first"])
+def test_a_teacher_answers_alike_in_pytorch_and_in_onnx_runtime(tmp_path, monkeypatch, design):
+    from gpu_roads.training import layers, network, onnx_file, teacher
+
+    torch.manual_seed(0)
+    (path := tmp_path / "teacher.onnx").write_bytes(onnx_file.to_onnx(network.RoadNet(layers.DESIGNS[design]), {}))
+    images, answers = torch.randn(2, 3, 64, 64), []
+    for is_fast in (False, True):
+        monkeypatch.setattr(teacher, "has_fast_bfloat16", lambda _, is_fast=is_fast: is_fast)
+        answers.append(teacher.Teacher(path, "cpu")(images))
+    torch.testing.assert_close(*answers, atol=1e-4, rtol=0)
+
+
 def test_the_loss_is_least_where_the_student_leans_to_its_teacher(tmp_path):
     from gpu_roads.training.batches import Batch
     from gpu_roads.training.loss import road_loss

@@ -20,7 +20,7 @@ from gpu_roads.methods.footprint import pruning
 from gpu_roads.methods.footprint.road_tree import KINDS, STEP, TURN_DEG, VERTEX, Grower, roots_at, tree_edges
 from gpu_roads.methods.radiometry import with_levels
 from gpu_roads.methods.steger import Level
-from gpu_roads.methods.survey import Survey
+from gpu_roads.methods.survey import Survey, guess_of
 from gpu_roads.network import forming, twins
 from gpu_roads.network.geometry import leaders
 from gpu_roads.network.graph import Graph
@@ -30,14 +30,16 @@ from gpu_roads.ops.kernel import values_at
 from gpu_roads.scene import reader
 from gpu_roads.scene.grid import Box, Grid
 from gpu_roads.scene.overlay import in_frame
-from gpu_roads.scene.sample import Sample
+from gpu_roads.scene.sample import Sample, stacked
 from gpu_roads.support.vectors import LINES, POINTS, read_features
 
 # In spoke lengths: a seed's box is longer than the first, and two seeds lie at least the second apart.
 _SEED_SPOKES, _SEEDS_APART_SPOKES = 1.2, 1.5
+# Of such boxes, 99% hold a chord of so many spoke lengths through the hub, and half of all others do not.
+_SEED_CHORD_SPOKES = 0.875
 _THINNEST_SEED_PIXELS = 1.5
 # The trees of so many pixels give the mixture some thousand vertices.
-_MIXTURE_PIXELS = 1_500_000
+_MIXTURE_PIXELS = 500_000
 _TWIN_BRANCH_DEG = 35.0
 _MOST_SMOOTHING = 4.0  # pixels
 
@@ -57,7 +59,7 @@ class FootprintParams(Params):
     sigma_factor: float = Field(0.8, gt=0, le=10, description="a spoke is cut at this many deviations of its wheel")
     min_contrast: float = Field(10.0, gt=0, le=255, description="and at no fewer grey levels")
     automatic_seeds: bool = Field(True, description="false leaves only those of `seeds`")
-    seed_spacing_m: float = Field(6.0, gt=0, le=500, description="between the hubs that are tried as seeds")
+    seed_spacing_m: float = Field(8.0, gt=0, le=500, description="between the hubs that are tried as seeds")
     seed_level: float = Field(
         12.0, ge=0, le=128, description="grey levels from typical ground to a seed; a road keeps half"
     )
@@ -70,6 +72,17 @@ class FootprintParams(Params):
     steps: int = Field(5, ge=1, le=32, description="from an automatic seed; the user's grow without limit")
     prune: bool = Field(True, description="false keeps the whole tree")
     weigh_shape: bool = Field(True, description="false prunes by area over perimeter alone, as the paper does")
+
+
+def _hubs_on(box: Box, step: int) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The columns and rows in `box` of one pixel in each square of `step`, on a lattice of the scene.
+
+    They are staggered, so that no narrow road can run between two rows or columns of them.
+    """
+    down, across = np.mgrid[box.top // step : -(-box.bottom // step), box.left // step : -(-box.right // step)]
+    x, y = across * step + down % step - box.left, down * step + across % step - box.top
+    inside = (x >= 0) & (x < box.shape[1]) & (y >= 0) & (y < box.shape[0])
+    return x[inside], y[inside]
 
 
 class Footprint(Method[FootprintParams]):
@@ -135,6 +148,7 @@ class Footprint(Method[FootprintParams]):
         survey = Survey(sample, backend, self.grid)
         if self.params.channel == "auto":
             self.channel = survey.best_channel(fit_colour=self.params.fit_colour)
+            self.guess = guess_of(self.channel, "channel")
         else:
             self.channel = make_channel(self.params.channel, sample, self.grid)
         if self.params.levels is not None:
@@ -142,7 +156,7 @@ class Footprint(Method[FootprintParams]):
         self.seeded = self._grow_from_user_seeds(backend)
         trees = [self.seeded]
         if self.params.automatic_seeds:
-            trees += [self._grow(Tile.of(backend, patch)).vertices for patch in sample.excerpt(_MIXTURE_PIXELS)]
+            trees.append(self._grow(Tile.of(backend, stacked(sample.excerpt(_MIXTURE_PIXELS), 1))).vertices)
         vertices = np.concatenate(trees)
         self.mixture = pruning.fit_mixture(vertices["ratio"], vertices["ratio"][vertices["parent"] < 0])
 
@@ -172,13 +186,21 @@ class Footprint(Method[FootprintParams]):
 
     def _find_seeds(self, tile: Tile, grey: Array) -> Floats:
         """Section II-C: the middles of rectangular footprints, the best first and well apart."""
-        params, wheel, (height, width) = self.params, self.wheel, tile.box.shape
-        step = max(1, round(params.seed_spacing_m / self.grid.resolution))
-        y, x = np.mgrid[-tile.box.top % step : height : step, -tile.box.left % step : width : step].reshape(2, -1)
+        params, wheel, width = self.params, self.wheel, tile.box.shape[1]
+        x, y = _hubs_on(tile.box, max(1, round(params.seed_spacing_m / self.grid.resolution)))
         wanted = (tile.host.valid[y, x] > 0) & self._stands_out(tile, grey, y * width + x, params.seed_level)
         hubs = np.column_stack([x, y])[wanted]
         largest = 2 * wheel.length * min(self.max_width, 2 * wheel.length / params.elongation)
-        found = spoke_wheels(tile.backend, grey, tile.valid, hubs, wheel, toes=False, box_below=largest)[0]
+        found = spoke_wheels(
+            tile.backend,
+            grey,
+            tile.valid,
+            hubs,
+            wheel,
+            toes=False,
+            box_below=largest,
+            box_beyond=_SEED_CHORD_SPOKES * wheel.length,
+        )[0]
         box = np.maximum(found["box_long"] * found["box_short"], 1e-6)
         good = found["area"] > params.rectangularity * box
         good &= found["box_long"] > np.maximum(params.elongation * found["box_short"], _SEED_SPOKES * wheel.length)

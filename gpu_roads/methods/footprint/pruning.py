@@ -1,6 +1,7 @@
 """Pruning a road tree by its footprints' area over perimeter (Hu et al. 2007, section III)."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ _BINS, _MIN_SAMPLES = 40, 100
 _PLAIN_SHARE, _PLAIN_OFF_SIGMAS, _PLAIN_ROAD_SIGMAS, _LEAST_SEED_SIGMA = 0.3, 5.0, 1.5, 0.2
 # The search starts with footprints off the road at about half of the seeds' ratio, and widely spread.
 _START_OFF_SHIFT, _START_OFF_SIGMA = -0.7, 0.6
+# It takes slopes over the second number, and ends when a round gains under the third share of what is left.
+_MOST_ROUNDS, _NUDGE, _SETTLED = 50, 1e-6, 1e-4
 # The fit is held to the seeds, which are road. It pays these weights for each unit by which the road's mu or the
 # logarithm of its sigma leaves theirs, and by which their mean probability falls under the last.
 _TO_SEEDS, _TO_SEED_PROBABILITY, _SEED_PROBABILITY = 0.15, 10.0, 0.7
@@ -29,7 +32,7 @@ _MIXTURE_POWER, _AT_ZERO = 0.1, -4.1
 
 def lognormal(value: Floats, mu: float, sigma: float) -> Floats:
     """The lognormal density of equation 8."""
-    value = np.maximum(value, 1e-6)
+    value = np.maximum(value, 1e-6, dtype=np.float64)  # far from the mode, a float32 would be zero
     return np.asarray(np.exp(-((np.log(value) - mu) ** 2) / (2 * sigma**2)) / (value * sigma * math.sqrt(2 * math.pi)))
 
 
@@ -52,6 +55,24 @@ class Mixture(NamedTuple):
         return road / np.maximum(off + road, 1e-300)
 
 
+def _least_squares(residuals: Callable[[Floats], Floats], free: Floats) -> Floats:
+    """Levenberg and Marquardt's search from `free`. Importing SciPy's takes a tenth of the time of a large scene."""
+    misses, damping = residuals(free), 1e-2
+    for _ in range(_MOST_ROUNDS):
+        slopes = np.array([residuals(free + nudge) - misses for nudge in _NUDGE * np.eye(len(free))]) / _NUDGE
+        while damping < 1 / _NUDGE:
+            step = np.linalg.solve(slopes @ slopes.T + damping * np.eye(len(free)), -slopes @ misses)
+            if (gain := misses @ misses - (tried := residuals(free + step)) @ tried) > 0:
+                break
+            damping *= 4
+        else:
+            break
+        free, misses, damping = free + step, tried, damping / 4
+        if gain < _SETTLED * (misses @ misses):
+            break
+    return free
+
+
 def fit_mixture(ratios: Floats, seed_ratios: Floats) -> Mixture:
     """Fit the mixture by Levenberg and Marquardt (equation 11).
 
@@ -62,8 +83,6 @@ def fit_mixture(ratios: Floats, seed_ratios: Floats) -> Mixture:
     mu, sigma = float(np.median(logs)), max(float(logs.std()), _LEAST_SEED_SIGMA)
     if len(ratios) < _MIN_SAMPLES or np.log(np.maximum(ratios, 1e-3)).std() < _LEAST_SEED_SIGMA:
         return Mixture(_PLAIN_SHARE, mu, _PLAIN_OFF_SIGMAS * sigma, mu, _PLAIN_ROAD_SIGMAS * sigma)
-    from scipy.optimize import least_squares
-
     density, borders = np.histogram(ratios, _BINS, (0, float(ratios.max())), density=True)
     middles, seeds = (borders[1:] + borders[:-1]) / 2, np.exp(np.percentile(logs, np.linspace(5, 95, 19)))
 
@@ -79,7 +98,7 @@ def fit_mixture(ratios: Floats, seed_ratios: Floats) -> Mixture:
         return np.append((sum(mixture.parts(middles)) - density) * math.exp(mu), anchors)
 
     start = [0.0, mu + _START_OFF_SHIFT, math.log(_START_OFF_SIGMA), mu, math.log(sigma)]
-    return unpack(least_squares(residuals, start, method="lm", ftol=1e-4, xtol=1e-4).x)
+    return unpack(_least_squares(residuals, np.array(start)))
 
 
 def with_shape(probability: Floats, vertices: NDArray[Any], contrast: Floats) -> Floats:

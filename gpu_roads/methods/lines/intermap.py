@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,13 +16,14 @@ from gpu_roads.methods.filters import eroded
 from gpu_roads.methods.lines import snakes
 from gpu_roads.methods.lines.fuzzy import Ramp, Trapezoid, falling, rising, trapezoid
 from gpu_roads.methods.lines.line_method import LineMethod
-from gpu_roads.methods.steger import LineParams, strokes
+from gpu_roads.methods.steger import LineParams
 from gpu_roads.network import cleaning, forming, gaps
 from gpu_roads.network.chains import Chains
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Floats, Indices
 from gpu_roads.ops.radar import RoadOperator, road_scores
 from gpu_roads.scene.sample import Sample
+from gpu_roads.scene.scene import Scene
 
 # Of equal scores, as across a wide road, the one on the Steger line wins: the far side of the reach costs this much.
 _HOLD = 0.15
@@ -29,6 +31,7 @@ _MOST_PIXELS = 16  # that a snake may move
 # A line's confidence is a half at `min_score`, and falls to 0 over this much score below it.
 _PASS, _DOUBT = 0.5, 0.25
 _BEST_SCORE = 12.0  # the maximum of equation 3
+_SNAKES: dict[str, Any] = {"snake_m": 6.0}
 
 
 class IntermapParams(LineParams):
@@ -45,7 +48,9 @@ class IntermapParams(LineParams):
     uniformity_min: float = Field(0.1, gt=0, le=1, description="epsilon of equation 2")
     uniformity_ratio: Ramp = Field((1.0, 1.5), description="u1 and u2")
     min_score: float = Field(0.08, ge=-3, le=1, description="a line's mean score: 0 is even ground, 1 a perfect road")
-    snake_m: float = Field(6.0, ge=0, le=200, description="how far a snake may move a line; 0 turns snakes off")
+    snake_m: float = Field(
+        0.0, ge=0, le=200, description="how far a snake may move a line; 6 if one of the next three is set"
+    )
     rigidity: float = Field(0.1, ge=0, le=10, description="of a snake")
     population: int = Field(12, ge=6, le=128, description="of the genetic search")
     generations: int = Field(0, ge=0, le=200, description="of that search; 0 takes the best of the first")
@@ -66,6 +71,11 @@ class IntermapParams(LineParams):
 class Intermap(LineMethod[IntermapParams]):
     name = "intermap"
     params_class = IntermapParams
+
+    @classmethod
+    def values_for(cls, scene: Scene, stated: dict[str, Any]) -> dict[str, Any]:
+        values = super().values_for(scene, stated)
+        return (_SNAKES if values.keys() & {"rigidity", "population", "generations"} else {}) | values
 
     def prepare(self) -> None:
         super().prepare()
@@ -128,7 +138,7 @@ class Intermap(LineMethod[IntermapParams]):
 
     def rate(self, graph: Graph) -> Graph:
         graph = super().rate(graph)
-        chains = strokes(graph, self.params.max_turn_deg)
+        chains = graph.strokes(self.params.max_turn_deg)
         moved, scores = self._snaked(graph, chains) if len(self.offsets) > 1 else (graph, graph.marks["scores"][:, 0])
         score = chains.mean(scores[graph.edges].mean(axis=1))[chains.of_edge]
         least = self.per_edge("min_score", graph)

@@ -20,8 +20,8 @@ from gpu_roads.methods.channels import (
     typical_amplitude,
 )
 from gpu_roads.methods.lines import context, look_alikes
-from gpu_roads.methods.steger import LINK_REACH, SPACING, LineParams, shortest_piece, steger_graph, strokes
-from gpu_roads.methods.survey import Survey
+from gpu_roads.methods.steger import LINK_REACH, SPACING, LineParams, shortest_piece, steger_graph
+from gpu_roads.methods.survey import Survey, guess_of
 from gpu_roads.network import twins
 from gpu_roads.network.chains import Chains
 from gpu_roads.network.gaps import Ends
@@ -118,6 +118,7 @@ class LineMethod(Method[P]):
         survey = Survey(sample, backend, self.grid)
         if "auto" in params.channels:
             self.channels.insert(0, survey.best_channel(fit_colour=params.fit_colour))
+            self.guess = guess_of(self.channels[0], "channels")
         if params.levels is not None:
             self.channels = [
                 radiometry.with_levels(survey.lines_in(channel), *params.levels, root=params.root)
@@ -166,7 +167,7 @@ class LineMethod(Method[P]):
         graph = self._across_regions(graph)
         if self.typical_echo is None:
             return graph
-        params, lines = self.params, strokes(graph, self.params.max_turn_deg)
+        params, lines = self.params, graph.strokes(self.params.max_turn_deg)
         return graph.keep(~look_alikes.are_look_alikes(graph, lines, params.floor_db, params.layover_db))
 
     def fused(self, graph: Graph, distance: float = 6.0, max_angle: float = 30.0) -> Graph:

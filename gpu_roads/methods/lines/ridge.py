@@ -15,7 +15,7 @@ from gpu_roads.methods.lines import grouping
 from gpu_roads.methods.lines.line_method import SOURCES_PER_CHANNEL, LineMethod, region_of
 from gpu_roads.methods.lines.thresholds import yen_thresholds
 from gpu_roads.methods.spectral.clusters import Clusters
-from gpu_roads.methods.steger import LineParams, strokes
+from gpu_roads.methods.steger import LineParams
 from gpu_roads.network import forming
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Flags, Indices, Lines
@@ -106,7 +106,7 @@ class Ridge(LineMethod[RidgeParams]):
             graph = grouping.grouped(
                 graph, self._pieces(graph), partial(self._limits, graph), self.per_edge("min_group_m", graph)
             )
-        chains = strokes(graph, self.params.max_turn_deg + _LINK_TURN_DEG)
+        chains = graph.strokes(self.params.max_turn_deg + _LINK_TURN_DEG)
         graph = graph.keep((chains.lengths >= self.per_region("min_chain_m", region_of(graph, chains)))[chains.of_edge])
         return forming.connect(graph, self.network)
 
@@ -115,7 +115,7 @@ class Ridge(LineMethod[RidgeParams]):
         return grouping.Limits._make(self.per_region(f"group_{name}", region) for name in grouping.Limits._fields)
 
     def _pieces(self, graph: Graph) -> grouping.Pieces:
-        return grouping.Pieces.of(graph, strokes(graph, self.params.max_turn_deg), self.params.tolerance_m)
+        return grouping.Pieces.of(graph, graph.strokes(self.params.max_turn_deg), self.params.tolerance_m)
 
     def _without_false_lines(self, graph: Graph) -> Graph:
         """Drop each straight piece that lies mostly in false classes."""

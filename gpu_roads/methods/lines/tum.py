@@ -8,7 +8,7 @@ from pydantic import Field
 
 from gpu_roads.methods.lines.fuzzy import Composition, Ramp, Trapezoid, composed, falling, rising, trapezoid
 from gpu_roads.methods.lines.line_method import SOURCES_PER_CHANNEL, LineMethod, region_of
-from gpu_roads.methods.steger import LineParams, strokes
+from gpu_roads.methods.steger import LineParams
 from gpu_roads.network import cleaning, forming, gaps, junctions, paths, smoothing
 from gpu_roads.network.chains import Chains
 from gpu_roads.network.geometry import best_pairs, least_in_group, point_along, point_index
@@ -25,6 +25,8 @@ _PROBES, _PROBE_BUFFERS = np.linspace(0.1, 0.9, 9), 0.75
 
 
 class TumParams(LineParams):
+    contrast_low: float = Field(12.0, ge=1, le=255, description="grey levels of a bar that lets a line go on")
+    min_piece_m: float = Field(24.0, ge=0, le=200, description="shorter lines are dropped at once")
     smooth_passes: int = Field(1, ge=0, le=20, description="before lines are split")
     fuzzy_length_m: Ramp = Field((10.0, 100.0), description="a line's length")
     fuzzy_orientation_deg: Ramp = Field((8.0, 40.0), description="its mean turn in 10 m")
@@ -89,7 +91,7 @@ class Tum(LineMethod[TumParams]):
     def rate(self, graph: Graph) -> Graph:
         """`smspl_lines` and `fuzzy_lines`: the ratings of each line, composed and weighed by its channel."""
         graph = smoothing.smooth(super().rate(graph), self.params.smooth_passes)
-        chains = strokes(graph, self.params.max_turn_deg)
+        chains = graph.strokes(self.params.max_turn_deg)
         region = region_of(graph, chains)
         ratings = [
             rising(chains.lengths, self.per_region("fuzzy_length_m", region)),

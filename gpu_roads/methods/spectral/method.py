@@ -19,14 +19,14 @@ from gpu_roads.methods.spectral.clusters import (
     signature_membership,
 )
 from gpu_roads.methods.spectral.localise import LOCALISATIONS, Boxes, gliding_boxes
-from gpu_roads.methods.survey import Survey
+from gpu_roads.methods.survey import ClearLines, Survey
 from gpu_roads.network.geometry import norm, point_along
 from gpu_roads.network.lines import Lines
 from gpu_roads.ops.radon import MAX_SIDE, Radon, radon_lines
 from gpu_roads.ops.skeleton import cross_sections
 from gpu_roads.ops.texture import DESCRIPTORS, MAX_REACH, Membership, Windows, angular_texture
 from gpu_roads.scene.grid import Grid
-from gpu_roads.scene.sample import Sample
+from gpu_roads.scene.sample import Sample, stacked
 from gpu_roads.scene.scene import Scene
 
 # What a further cluster must add to the merit.
@@ -35,6 +35,9 @@ _UNION_GAIN = 1.15
 _NARROW_M = 4.0
 # A cluster's clear line is divided by this power of its area. At 1 the smallest would win, and at 0 the largest.
 _AREA_POWER = 0.65
+# So many of the survey's best channels are tried. Their clusters are narrowed down already, so their area counts less.
+_CHANNELS_TRIED, _SURVEYED_AREA_POWER = 3, 0.3
+_TRIAL_GAP = 8  # pixels between the patches of a trial
 # So many of the best clusters are tried as partners of the very best.
 _PARTNERS = 4
 # The width before the refinement counts if it is greater by these pixels, and under this multiple; else it is a yard's.
@@ -58,7 +61,7 @@ class SpectralParams(Params):
     signature_sigma: float = Field(PAVEMENT_SIGMA, gt=0, le=10, description="the spread of that signature")
     window_width_m: float = Field(5.0, gt=0, le=100, description="of a texture window; at most a road's width")
     window_length_m: float = Field(30.0, gt=0, le=300, description="at least twice a road's width")
-    directions: int = Field(18, ge=4, le=72, multiple_of=2, description="texture windows in a turn")
+    directions: int = Field(12, ge=4, le=72, multiple_of=2, description="texture windows in a turn")
     shape_means: tuple[float, ...] = Field(
         (0.6, 0.3, 0.1), min_length=3, max_length=3, description="a road's mean, compactness, eccentricity"
     )
@@ -70,7 +73,7 @@ class SpectralParams(Params):
     box_m: float = Field(48.0, gt=0, le=1000, description="a cell's side; twice this for components")
     overlap_m: float = Field(16.0, ge=0, le=200, description="how far a box reaches beyond its cell")
     angles: int = Field(40, ge=8, le=180, multiple_of=2, description="Radon angles in a half turn")
-    lines_per_box: int = Field(4, ge=1, le=64, description="the most iterations")
+    lines_per_box: int = Field(3, ge=1, le=64, description="the most iterations")
     peak_fraction: float = Field(0.9, ge=0.5, le=1, description="the peak region's floor")
     min_length_m: float = Field(30.0, gt=0, le=1000, description="of a line in a box")
     max_gap_m: float = Field(6.0, ge=0, le=200, description="within a line")
@@ -139,33 +142,48 @@ class Spectral(Method[SpectralParams]):
             signature = dict(zip(PAVEMENT, params.signature, strict=True))
             membership = signature_membership(self.clusters.centres, self.grid.roles, signature, params.signature_sigma)
             self.chosen = [int(membership.argmax())]
-        elif params.choice == "survey" and (lines := Survey(sample, backend, self.grid).best_lines()).are_telling:
-            self.chosen = self.clusters.under(lines.colours, lines.clearness, sample.pixels)
         else:
-            self.chosen = self._choose_by_shape([Tile.of(backend, patch) for patch in sample.excerpt()])
+            trial = Tile.of(backend, stacked(sample.excerpt(), _TRIAL_GAP))
+            surveyed = Survey(sample, backend, self.grid).all_lines() if params.choice == "survey" else []
+            telling = [lines for lines in surveyed[:_CHANNELS_TRIED] if lines.are_telling]
+            self.chosen = self._choose_by_lines(telling, sample, trial) if telling else self._choose_by_shape(trial)
+        if not params.road_clusters:
+            self.guess = (
+                f"its roads are taken as the clusters {self.chosen} of {len(self.clusters)} (`choice` changes that)"
+            )
 
-    def _choose_by_shape(self, tiles: list[Tile]) -> list[int]:
-        """The cluster, alone or with another, that gives the most clear line for its area.
+    def _merit(self, tile: Tile, chosen: list[int], area_power: float) -> float:
+        """The clear line that these clusters give in a trial, over a power of their area.
 
         A fuzzy prior favours pavement's colour: bluer than soil and plants, and darker in the infrared.
         """
+        mask = self.clusters.mask(tile, chosen)
+        refined = angular_texture(tile.backend, mask, self.windows, self.membership)[0]
+        lines = self._lines(tile, gliding_boxes(tile, refined, self.step, self.radon.side))
+        clarity = lines.confidence * np.minimum(lines.width / _NARROW_M, 1)
+        clear = 1 + float(norm(lines.xy[1::2] - lines.xy[::2]) @ clarity**2)
+        colour = pavement_colour(self.clusters.centres, self.grid.roles)[chosen].mean()
+        return float(clear * colour / (1 + int(tile.backend.xp.count_nonzero(mask))) ** area_power)
+
+    def _choose_by_lines(self, surveyed: list[ClearLines], sample: Sample, tile: Tile) -> list[int]:
+        """The clusters under one channel's lines. A trial tells a road from a verge or a shadow that is as clear."""
+        under = [self.clusters.under(lines.colours, lines.clearness, sample.pixels) for lines in surveyed]
+        merits = [
+            self._merit(tile, chosen, _SURVEYED_AREA_POWER) * lines.merit**0.5
+            for chosen, lines in zip(under, surveyed, strict=True)
+        ]
+        return under[int(np.argmax(merits))]
+
+    def _choose_by_shape(self, tile: Tile) -> list[int]:
+        """The cluster, alone or with another, that does best in a trial."""
         colour = pavement_colour(self.clusters.centres, self.grid.roles)
-
-        def merit(chosen: list[int]) -> float:
-            clear, area = 0.0, 1
-            for tile in tiles:
-                mask = self.clusters.mask(tile, chosen)
-                refined = angular_texture(tile.backend, mask, self.windows, self.membership)[0]
-                lines = self._lines(tile, gliding_boxes(tile, refined, self.step, self.radon.side))
-                clarity = lines.confidence * np.minimum(lines.width / _NARROW_M, 1)
-                clear += float(norm(lines.xy[1::2] - lines.xy[::2]) @ clarity**2)
-                area += int(tile.backend.xp.count_nonzero(mask))
-            return float(clear / area**_AREA_POWER * colour[chosen].mean())
-
-        alone = np.array([merit([cluster]) for cluster in range(len(self.clusters))])
+        alone = np.array([self._merit(tile, [cluster], _AREA_POWER) for cluster in range(len(self.clusters))])
         chosen, best = [int(alone.argmax())], alone.max()
         for other in np.argsort(-alone * colour, kind="stable")[:_PARTNERS].tolist():
-            if other not in chosen and (together := merit([*chosen, other])) > _UNION_GAIN * best:
+            if (
+                other not in chosen
+                and (together := self._merit(tile, [*chosen, other], _AREA_POWER)) > _UNION_GAIN * best
+            ):
                 chosen, best = [*chosen, other], together
         return chosen
 

@@ -1,0 +1,113 @@
+"""One large scene: its speed-up over an earlier release, and how it scales with workers and with pixels."""
+
+import statistics
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from bench.scenes import arguments, mosaic
+from bench.tables import print_table
+from gpu_roads.diagnostics.benchmark import Run, run_python
+from gpu_roads.engine.delivery import Destination
+from gpu_roads.engine.run import run
+from gpu_roads.engine.settings import Settings
+from gpu_roads.methods import METHODS
+from gpu_roads.methods.learned.model import SHIPPED
+
+SMALL, USUAL, MEDIUM, LARGE = 1500, 8192, 6400, 20240
+_COMPARED = ("learned", "spectral", "footprint", "tum")
+Mosaic = Callable[[int], Path]
+
+
+def _extract(scene: Path, method: str, *options: object, python: str = sys.executable) -> Run:
+    command = ("extract", scene, "-o", scene.with_name("roads.gpkg"), "--overwrite", "--method", method, *options)
+    return run_python("-P", "-m", "gpu_roads", *command, python=python)
+
+
+def print_speed_up(mosaic_of: Mosaic, earlier: str) -> None:
+    """Both releases take turns, so that a slow minute hits them alike."""
+
+    def cell(side: int, method: str, repeats: int) -> str:
+        pairs = [
+            [_extract(mosaic_of(side), method, python=python).seconds for python in (earlier, sys.executable)]
+            for _ in range(repeats)
+        ]
+        before, now = map(statistics.median, zip(*pairs, strict=True))
+        return f"{before:.1f} s to {now:.1f} s: **{before / now:.2f}**"
+
+    rows = (
+        [f"{side} a side", *(cell(side, method, repeats) for method in _COMPARED)]
+        for side, repeats in ((USUAL, 3), (SMALL, 5))
+    )
+    print_table(["Speed-up", *(f"`{method}`" for method in _COMPARED)], rows)
+
+
+def print_scaling(mosaic_of: Mosaic) -> None:
+    def rows() -> Iterator[list[str]]:
+        for method in (name for name in METHODS if name != "vectorize"):
+            medium, two, one = (
+                _extract(mosaic_of(side), method, "--workers", workers)
+                for side, workers in ((MEDIUM, 2), (LARGE, 2), (LARGE, 1))
+            )
+            yield [
+                f"`{method}`",
+                f"{two.seconds:.1f}",
+                f"{one.seconds / two.seconds:.2f}",
+                f"{two.seconds / medium.seconds:.1f}",
+                f"{two.peak_mib:.0f}",
+                f"{two.peak_mib / medium.peak_mib:.2f}",
+            ]
+
+    more = f"over {MEDIUM} a side"
+    print_table(
+        [f"{LARGE} a side", "Seconds", "Two workers over one", f"Time {more}", "Peak MiB", f"Memory {more}"], rows()
+    )
+
+
+def client_limit(mosaic_of: Mosaic) -> str:
+    """The main thread's own time after the fit: it builds and schedules the graph, stitches and writes."""
+    for scene in (mosaic_of(SMALL), mosaic_of(LARGE)):  # the first loads all libraries
+        began: list[float] = []
+        outcome = run(
+            [scene],
+            Settings.of(None, None, {"method": "spectral", "device": "cpu"}),
+            Destination(scene.with_name("roads.gpkg")),
+            progress=lambda *_, began=began: began.append(time.thread_time()),
+        )
+    seconds = time.thread_time() - began[0]
+    return f"{seconds:.2f} s for {outcome.totals.roads:,} roads: {outcome.megapixels / seconds:.0f} Mpx/s"
+
+
+def against_a_script(mosaic_of: Mosaic) -> str:
+    scene = mosaic_of(USUAL)
+    (output := scene.with_name("scripted.gpkg")).unlink(missing_ok=True)
+    theirs, ours = run_python("-m", "bench.scripted", scene, SHIPPED, output), _extract(scene, "learned")
+    shown = " against ".join(f"{one.seconds:.1f} s and {one.peak_mib:.0f} MiB" for one in (ours, theirs))
+    return f"{shown}: {theirs.seconds / ours.seconds:.1f} times faster"
+
+
+def main() -> None:
+    parser = arguments(__doc__)
+    parser.add_argument("--earlier", metavar="PYTHON", help="that of an environment with the release to compare with")
+    parser.add_argument("--only", action="append", choices=("speed-up", "scaling", "others"))
+    given = parser.parse_args()
+
+    def mosaic_of(side: int) -> Path:
+        return mosaic(given.data, given.work, side)
+
+    parts = given.only or ("speed-up", "scaling", "others")
+    if "speed-up" in parts and given.earlier:
+        print_speed_up(mosaic_of, given.earlier)
+    if "scaling" in parts:
+        print_scaling(mosaic_of)
+    if "others" in parts:
+        measures = {
+            f"the client's own work on {LARGE} a side": client_limit,
+            f"`learned` on {USUAL} a side, against `bench/scripted.py`": against_a_script,
+        }
+        print_table(["Measure", "Result"], ([name, measure(mosaic_of)] for name, measure in measures.items()))
+
+
+if __name__ == "__main__":
+    main()

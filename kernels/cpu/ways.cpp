@@ -1,0 +1,114 @@
+// Ways through a graph, for forming a network: the straightest through each vertex, and the cheapest from many.
+// Half edge 2 e + side leaves the vertex `edges[2 e + side]`.
+#include <array>
+#include <cmath>
+#include <numeric>
+#include <queue>
+
+#include "indices.hpp"
+
+namespace gr {
+namespace {
+
+// The half edges that leave each vertex, in ascending order.
+class Halves {
+    std::vector<int> starts, members;
+
+   public:
+    Halves(const Index* edges, Index halves, Index vertices) : starts(vertices + 2), members(halves) {
+        for (Index half = 0; half < halves; ++half) ++starts[edges[half] + 2];
+        std::partial_sum(starts.begin(), starts.end(), starts.begin());
+        for (Index half = 0; half < halves; ++half) members[starts[edges[half] + 1]++] = int(half);
+    }
+    const int* at(Index vertex) const { return members.data() + starts[vertex]; }
+    int degree(Index vertex) const { return starts[vertex + 1] - starts[vertex]; }
+};
+
+const Index* checked_edges(const In<Index>& array, Index vertices) {
+    require(array.size() % 2 == 0 && array.size() < 1u << 30 && vertices < 1 << 30, "edges");
+    return below(array, 0, vertices, "edges");
+}
+
+// Each half edge's partner at its vertex, or -1. The cosine between the headings of partners is at most `limit`.
+Indices pair_straightest(In<double> xy_array, In<Index> edge_array, double limit) {
+    const Index vertices = Index(xy_array.size() / 2), halves = Index(edge_array.size());
+    const Index* edges = checked_edges(edge_array, vertices);
+    return rows_of(1, [=, xy = xy_array.data()] {
+        const Halves leaving(edges, halves, vertices);
+        // Looking two edges ahead steadies the heading where the first is a pixel long.
+        auto heading = [&](int half) {
+            const Index own = edges[half], next = edges[half ^ 1];
+            const int* onward = leaving.at(next);
+            const Index ahead = leaving.degree(next) == 2 ? edges[(onward[0] + onward[1] - (half ^ 1)) ^ 1] : next;
+            const double x = xy[2 * ahead] + xy[2 * next] - 2 * xy[2 * own];
+            const double y = xy[2 * ahead + 1] + xy[2 * next + 1] - 2 * xy[2 * own + 1];
+            return std::array{x, y, x * x + y * y};
+        };
+        struct Pair {
+            double cosine;
+            int first, second;
+        };
+        std::vector<Index> partner(halves, -1);
+        std::vector<Pair> pairs;
+        for (Index vertex = 0; vertex < vertices; ++vertex) {
+            const int *own = leaving.at(vertex), degree = leaving.degree(vertex);
+            pairs.clear();
+            for (int apart = 1; apart < degree; ++apart)
+                for (int k = 0; k + apart < degree; ++k) {
+                    const auto a = heading(own[k]), b = heading(own[k + apart]);
+                    const double cosine = (a[0] * b[0] + a[1] * b[1]) / std::max(std::sqrt(a[2] * b[2]), 1e-24);
+                    if (cosine <= limit) pairs.push_back({cosine, own[k], own[k + apart]});
+                }
+            if (pairs.size() > 1)
+                std::stable_sort(pairs.begin(), pairs.end(), [](Pair a, Pair b) { return a.cosine < b.cosine; });
+            for (const Pair& pair : pairs)
+                if (partner[pair.first] < 0 && partner[pair.second] < 0)
+                    partner[pair.first] = pair.second, partner[pair.second] = pair.first;
+        }
+        return partner;
+    });
+}
+
+// Dijkstra's search from all `sources` at once, as far as `limit`. Fills in each vertex's distance, and returns the
+// vertex before it and its source; both are -1 where there is none.
+Indices search_from(In<Index> edge_array, In<double> cost_array, In<Index> source_array, double limit,
+                    Out<double> distance_array) {
+    const Index vertices = Index(distance_array.size()), halves = Index(edge_array.size());
+    const Index *edges = checked_edges(edge_array, vertices), *sources = below(source_array, 0, vertices, "sources");
+    const double* costs = sized(cost_array, halves / 2, "costs");
+    require(std::all_of(costs, costs + halves / 2, [](double cost) { return cost >= 0; }), "costs");
+    return rows_of(2, [=, count = source_array.size(), distance = distance_array.data()] {
+        const Halves leaving(edges, halves, vertices);
+        std::vector<Index> found(2 * vertices, -1);
+        using Reached = std::pair<double, Index>;
+        std::priority_queue<Reached, std::vector<Reached>, std::greater<>> front;
+        auto go_on_from = [&](Index vertex) {
+            for (int k = 0; k < leaving.degree(vertex); ++k) {
+                const int half = leaving.at(vertex)[k];
+                const Index next = edges[half ^ 1];
+                if (const double far = distance[vertex] + costs[half / 2]; far < distance[next] && far <= limit) {
+                    distance[next] = far, found[2 * next] = vertex, found[2 * next + 1] = found[2 * vertex + 1];
+                    front.emplace(far, next);
+                }
+            }
+        };
+        std::fill_n(distance, vertices, HUGE_VAL);
+        for (size_t k = 0; k < count; ++k) distance[sources[k]] = 0, found[2 * sources[k] + 1] = sources[k];
+        std::for_each(sources, sources + count, go_on_from);
+        while (!front.empty()) {
+            const auto [far, vertex] = front.top();
+            front.pop();
+            if (far == distance[vertex]) go_on_from(vertex);
+        }
+        return found;
+    });
+}
+
+}  // namespace
+
+void bind_ways(nb::module_& module) {
+    module.def("pair_straightest", pair_straightest);
+    module.def("search_from", search_from);
+}
+
+}  // namespace gr
