@@ -66,12 +66,12 @@ def _wheels(grey: Image, hubs: Image, offsets: Image, rays: Image) -> Image:
             levels[step] = grey[np.uint32(hub + steps[step])]
         total = squares = 0
         for level in levels:
-            total, squares = total + level, squares + level * level
+            total, squares = total + int(level), squares + int(level * level)
         threshold, own = max(np.sqrt(len(steps) * squares - total * total) / len(steps), 1.0), np.int32(grey[hub])
         for spoke in range(spokes):
-            radius, inside = float(length), np.int32(0)
+            radius, inside = float(length), 0
             for step in range(length):
-                change = abs(levels[spoke * length + step] - own)
+                change = int(abs(levels[spoke * length + step] - own))
                 if change >= threshold:
                     radius = step + (threshold - inside) / (change - inside)
                     break

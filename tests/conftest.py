@@ -125,3 +125,10 @@ def command(capsys, tmp_path, monkeypatch):
         return Result(status, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def brief_calibration(monkeypatch):
+    """Measuring the 8-bit twin's ranges in full would take longer than a test's training."""
+    pytest.importorskip("torch")
+    monkeypatch.setattr("gpu_roads.training.run._CALIBRATION_BATCHES", 6)

@@ -21,7 +21,7 @@ from gpu_roads.support.tables import METADATA_KEY, TABLE_SUFFIXES, Layer, check_
 NETWORK_SUFFIXES = (*TABLE_SUFFIXES, ".graphml", *OSM_SUFFIXES)
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg")
 # Appending opens the file anew, so parts are gathered up to this many roads.
-_ROADS_AT_ONCE = 20_000
+_ROADS_AT_ONCE = 50_000
 
 
 def write_network(network: Roads, path: str | os.PathLike[str], *, overwrite: bool) -> None:

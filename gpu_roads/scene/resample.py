@@ -157,7 +157,8 @@ def _block_means(dataset: DatasetReader, grid: Grid, bands: list[int], window: W
     stored, sums = dataset.read(bands, window=window), np.uint16 if scene.dtype == "uint8" else np.uint32
     rows = reduce(partial(np.add, dtype=sums), (stored[:, start::factor] for start in range(factor)))
     total = reduce(np.add, (rows[..., start::factor] for start in range(factor)))
-    pixels = ((total + factor**2 // 2) // factor**2).astype(stored.dtype)
+    total += factor**2 // 2
+    pixels = np.floor_divide(total, factor**2, out=total).astype(stored.dtype)
     return Samples(pixels, np.ones(box.shape, bool), _filled(pixels, scene))
 
 

@@ -102,7 +102,7 @@ def test_a_full_disk_keeps_what_was_finished(command, scene, formed, tmp_path):
 
 
 def test_a_killed_batch_goes_on_inside_its_scene(command, scene, tmp_path):
-    drawing.save(scene, np.tile(drawing.photo(GRID, 9), (1, 5, 5)))
+    drawing.save(scene, np.tile(drawing.photo(GRID, 9), (1, 3, 3)))
     command("extract", scene, *OPTIONS, "-o", "unbroken.gpkg")
     arguments, work = ["batch", "in", "-o", "out", *map(str, OPTIONS)], tmp_path / "out/scene.gpkg.work"
     with subprocess.Popen([*COMMAND, *arguments, "-q"], cwd=tmp_path, start_new_session=True) as process:

@@ -61,6 +61,7 @@ def test_a_finished_batch_stays_done_and_merges(stored, command, tmp_path):
     assert command("batch", "images", "-o", "out", *named).json["pending"] == ["grid"] * is_earlier
 
 
+@pytest.mark.usefixtures("brief_calibration")
 def test_a_model_runs_and_fine_tunes_and_a_checkpoint_resumes(stored, command):
     pytest.importorskip("torch")
     train = ("train", "images", "labels", "--batch-size", 2, "--workers", 1, "--steps", 4)

@@ -37,6 +37,7 @@ def test_a_work_folder_gives_its_blocks(tmp_path):
     assert ("motorway" in roads.highway, len(ports.own)) == (True, 0)
 
 
+@pytest.mark.usefixtures("brief_calibration")
 def test_a_checkpoint_resumes(command, tmp_path):
     pytest.importorskip("torch")
     drawing.save(tmp_path / "grid.tif", drawing.photo(GRID, 9))

@@ -18,7 +18,7 @@ def scene(tmp_path):
 
 
 @pytest.fixture
-def train(command, scene, tmp_path):
+def train(command, scene, tmp_path, brief_calibration):
     (tmp_path / "labels").mkdir()
     drawing.save_vectors(tmp_path / "labels/grid.geojson", on_map(lines(*GRID)))
     return lambda *options, labels="labels": command(

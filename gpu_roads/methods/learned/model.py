@@ -18,8 +18,11 @@ from gpu_roads.ops.network import HEAD_STRIDE
 from gpu_roads.scene.sample import Sample, standardising
 
 SHIPPED = Path(__file__).with_name("roads.onnx")
-# The SHA-256 of the models that earlier releases shipped.
-ONCE_SHIPPED = ("bd68c34852e2a8e7a64940bacca7ac40eb49f35cc16140b456b5dc76813646ef",)
+# The SHA-256 of the models that earlier releases shipped. The second has the present weights, and a slower twin.
+ONCE_SHIPPED = (
+    "bd68c34852e2a8e7a64940bacca7ac40eb49f35cc16140b456b5dc76813646ef",
+    "c5593e019ea80c788887436e16893e8cf36fee6f8b72b55f0287acb4548595ca",
+)
 MODEL_VERSION = 1
 # The metadata under which a model may carry an 8-bit twin: a whole model in base64, or a `Twin` in JSON.
 INT8_KEY, TWIN_KEY = "int8_model", "int8_layers"

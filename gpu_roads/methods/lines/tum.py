@@ -1,7 +1,7 @@
 """TU Munich (Hoheisel 2003, 3.2.2 and 4.3): rated lines, and the best paths through them and their gaps."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -66,6 +66,8 @@ def _mean_turn(chains: Chains) -> Floats:
 class Tum(LineMethod[TumParams]):
     name = "tum"
     params_class = TumParams
+    # Speckle breaks a road into short, faint pieces.
+    radar_defaults: ClassVar[dict[str, Any]] = LineMethod.radar_defaults | {"contrast_low": 8.0, "min_piece_m": 16.0}
     line_fusion = 2  # its search for paths is the thesis's way to connect fused lines
 
     @property
