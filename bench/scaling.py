@@ -3,7 +3,7 @@
 import statistics
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from bench.scenes import arguments, mosaic
@@ -43,9 +43,9 @@ def print_speed_up(mosaic_of: Mosaic, earlier: str) -> None:
     print_table(["Speed-up", *(f"`{method}`" for method in _COMPARED)], rows)
 
 
-def print_scaling(mosaic_of: Mosaic) -> None:
+def print_scaling(mosaic_of: Mosaic, methods: Sequence[str]) -> None:
     def rows() -> Iterator[list[str]]:
-        for method in (name for name in METHODS if name != "vectorize"):
+        for method in methods:
             medium, two, one = (
                 _extract(mosaic_of(side), method, "--workers", workers)
                 for side, workers in ((MEDIUM, 2), (LARGE, 2), (LARGE, 1))
@@ -91,6 +91,7 @@ def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--earlier", metavar="PYTHON", help="that of an environment with the release to compare with")
     parser.add_argument("--only", action="append", choices=("speed-up", "scaling", "others"))
+    parser.add_argument("--method", action="append", help="only these in the table of scaling")
     given = parser.parse_args()
 
     def mosaic_of(side: int) -> Path:
@@ -100,7 +101,7 @@ def main() -> None:
     if "speed-up" in parts and given.earlier:
         print_speed_up(mosaic_of, given.earlier)
     if "scaling" in parts:
-        print_scaling(mosaic_of)
+        print_scaling(mosaic_of, given.method or [name for name in METHODS if name != "vectorize"])
     if "others" in parts:
         measures = {
             f"the client's own work on {LARGE} a side": client_limit,

@@ -80,14 +80,25 @@ def largest_tile(device: str) -> int:
     return min(max(int(math.sqrt(pixels)) // _HALOS * _HALOS - _HALOS, _HALOS), _LARGEST_ON_GPU)
 
 
+def _even_side(length: int, parts: int) -> int:
+    return max(math.ceil(length / (_SIDE_STEP * parts)) * _SIDE_STEP, _LEAST_SIDE)
+
+
 def plan_tiles(method: Method[Any], *, largest: int, workers: int) -> list[Box]:
     """Cores of one size: as large as fits, but enough of them to keep `workers` busy."""
-    side = method.options.tile_size
-    if side is None:
-        longest = max(method.grid.box.shape)
-        across = max(math.ceil(longest / largest), math.ceil(math.sqrt(workers if workers > 2 else 2 * workers - 1)))
-        side = min(max(math.ceil(longest / (_SIDE_STEP * across)) * _SIDE_STEP, _LEAST_SIDE), largest)
-    return method.grid.cells(side)
+    grid, longest = method.grid, max(method.grid.box.shape)
+    if method.options.tile_size is not None:
+        return grid.cells(method.options.tile_size)
+    if workers == 2 and longest <= largest:  # halves have a sixth fewer pixels than quarters, with their halos
+        half = _even_side(longest, 2)
+        is_wide = grid.box.right == longest
+        halves = (
+            Box(at, 0, at + half, longest) if is_wide else Box(0, at, longest, at + half)
+            for at in range(0, longest, half)
+        )
+        return [box.clipped(grid.box) for box in halves]
+    across = max(math.ceil(longest / largest), math.ceil(math.sqrt(workers)))
+    return grid.cells(min(_even_side(longest, across), largest))
 
 
 def detect(
