@@ -1,6 +1,6 @@
 """Savings that are only ours to make where the whole process is ours.
 
-The figures are of `extract` on a scene of 1500 pixels a side, which takes 0.8 s with both savings.
+The figures are of `extract` on a scene of 1500 pixels a side, which takes 0.8 s on a fast core with these savings.
 """
 
 import contextlib
