@@ -56,7 +56,6 @@ def nearest_centres(image: Image, planes: Image) -> Image:
     return labels
 
 
-@numba.njit(fastmath=True)
 def _wheels(grey: Image, hubs: Image, offsets: Image, rays: Image) -> Image:
     spokes, length = offsets.shape
     found, levels, corners = np.empty((2, len(hubs))), np.empty(offsets.size, np.int32), np.empty(spokes, np.complex64)
@@ -86,12 +85,15 @@ def _wheels(grey: Image, hubs: Image, offsets: Image, rays: Image) -> Image:
     return found
 
 
+_compiled_wheels = numba.njit(fastmath=True)(_wheels)
+
+
 def footprints(grey: Image, hubs: Image, spokes: int, length: int) -> Image:
     """The area and perimeter of all hubs' footprints, in a loop that Numba compiles. It finds no shortest chord."""
     rays = np.exp(2j * np.pi * np.arange(spokes) / spokes)
     wheel = rays[:, None] * np.arange(1, length + 1)
     offsets = (wheel.imag.round() * grey.shape[1] + wheel.real.round()).astype(np.int32)
-    return np.asarray(_wheels(grey.ravel(), hubs[:, 1] * grey.shape[1] + hubs[:, 0], offsets, rays))
+    return np.asarray(_compiled_wheels(grey.ravel(), hubs[:, 1] * grey.shape[1] + hubs[:, 0], offsets, rays))
 
 
 def line_points(grey: Image, sigma: float, least: float) -> tuple[Image, Image, Image]:

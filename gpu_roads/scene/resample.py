@@ -146,7 +146,7 @@ def decode(dataset: DatasetReader, grid: Grid, box: Box) -> tuple[Patch, NDArray
 
 
 def _block_means(dataset: DatasetReader, grid: Grid, bands: list[int], window: Window, box: Box) -> Samples | None:
-    """Where a working pixel is a few whole ones of a plain image, their mean, in a tenth of GDAL's time; else None."""
+    """Where a working pixel is a few whole ones of a plain image, their mean, faster than GDAL takes it; else None."""
     scene, factor = grid.scene, round(window.width / box.shape[1])
     is_whole = (window.height, window.width) == (factor * box.shape[0], factor * box.shape[1])
     is_plain = scene.dtype == sample_type(scene) != "float32" and scene.palette is None and scene.coding is None
