@@ -12,8 +12,9 @@ KERNELS := CMakeLists.txt $(wildcard kernels/*.cuh kernels/cpu/*)
 demo: .venv/installed
 	$(BIN)/gpu-roads demo
 
+# Files run in their own order, or the slow sanitizer test would start last and run alone.
 test: lint wheel .venv/router-tried
-	GPU_ROADS_STRICT=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	GPU_ROADS_STRICT=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/test-tools
 	$(BIN)/ruff check .
