@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from bench.tables import print_table
 from gpu_roads.methods.learned.model import load_model
-from gpu_roads.methods.learned.running import program_of
+from gpu_roads.methods.learned.programs import program_of
 
 _HALF_BYTES, _SIDE = 2, 1024
 
@@ -44,9 +44,10 @@ def costs() -> Iterator[Cost]:
     for layer, skip, _ in program.steps:
         before, shape = shape, layer.shape_for(*shape[:2])
         rows, cols, channels = shape
-        inputs = layer.kernel**2 * before[2]
-        name = f"{layer.kernel} x {layer.kernel}, {before[2]} to {channels} channels, at 1/{round(_SIDE / rows)}"
-        gathered = 2 * held((rows, cols, inputs)) if layer.kernel > 1 else 0.0
+        kernel = layer.geometry.kernel
+        inputs = kernel**2 * before[2]
+        name = f"{kernel} x {kernel}, {before[2]} to {channels} channels, at 1/{round(_SIDE / rows)}"
+        gathered = 2 * held((rows, cols, inputs)) if kernel > 1 else 0.0
         traffic = held(before) + held(shape) * (1 if skip is None else 2)
         yield Cost(name, rows * cols * channels * inputs / _SIDE**2, traffic, gathered)
     yield Cost("road levels", 0, held(shape) + 2, 0)

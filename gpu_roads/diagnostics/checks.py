@@ -157,9 +157,8 @@ def _network(d: Drawing) -> Answer:
         stem[channel, :, y : y + 2, x : x + 2] = 1
     head[:4] = 0
     for weights, bias, pad in ((packing.filters_for(stem), 0, 0), (head, -6, 1)):
-        layer = network.Convolution(
-            network.laid_out(weights), np.full(32, bias, np.float32), weights.shape[2], pad=pad, relu=not pad
-        )
+        geometry = network.Geometry(weights.shape[2], pad=pad)
+        layer = network.Convolution(geometry, network.laid_out(weights), np.full(32, bias, np.float32), relu=not pad)
         out = backend.xp.empty(layer.shape_for(*features.shape[:2]), np.uint16)
         features = network.convolve(backend, features, layer, features if pad else None, out)
     head, levels = d.host(features, network.road_levels(backend, features, valid))

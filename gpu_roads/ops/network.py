@@ -42,28 +42,39 @@ class Packing(NamedTuple):
         return filters
 
 
-class Convolution(NamedTuple):
-    """A layer: its input is doubled if `up`, convolved, and added to the bias and a skip; then comes ReLU."""
+class Geometry(NamedTuple):
+    """Where a layer's filters read. With `up`, its input is doubled first."""
 
-    weights: NDArray[np.uint16]  # from `laid_out`
-    bias: NDArray[np.float32]
     kernel: int
     stride: int = 1
     dilation: int = 1
     pad: int = 0
     up: bool = False
+
+    def span(self, outputs: int = 1) -> int:
+        """The side of the input under a square of so many outputs."""
+        return (outputs - 1) * self.stride + (self.kernel - 1) * self.dilation + 1
+
+    def shape_for(self, rows: int, cols: int) -> tuple[int, int]:
+        rows, cols = (((side << self.up) + 2 * self.pad - self.span()) // self.stride + 1 for side in (rows, cols))
+        return rows, cols
+
+
+class Convolution(NamedTuple):
+    """A layer: its input is convolved, and added to the bias and a skip; then comes ReLU."""
+
+    geometry: Geometry
+    weights: NDArray[np.uint16]  # from `laid_out`
+    bias: NDArray[np.float32]
     relu: bool = True
 
     def shape_for(self, rows: int, cols: int) -> tuple[int, int, int]:
-        reach = (self.kernel - 1) * self.dilation + 1
-        rows, cols = (((side << self.up) + 2 * self.pad - reach) // self.stride + 1 for side in (rows, cols))
-        return rows, cols, len(self.bias)
+        return *self.geometry.shape_for(rows, cols), len(self.bias)
 
     @property
     def shared_bytes(self) -> int:
         """Those of a chunk of the input with its filters, or of the block's sums, whichever are more."""
-        span = (_BLOCK_SIDE - 1) * self.stride + (self.kernel - 1) * self.dilation + 1
-        operands = 2 * INPUT_CHUNK * (span**2 + self.kernel**2 * OUTPUT_CHUNK)
+        operands = 2 * INPUT_CHUNK * (self.geometry.span(_BLOCK_SIDE) ** 2 + self.geometry.kernel**2 * OUTPUT_CHUNK)
         return max(operands, 4 * _BLOCK_SIDE**2 * OUTPUT_CHUNK)
 
     @property
@@ -98,7 +109,9 @@ def pack_squares(backend: Backend, pixels: Array, valid: Array, mix: NDArray[Any
 def convolve(backend: Backend, features: Array, layer: Convolution, skip: Array | None, out: Array) -> Array:
     """Fill `out` with the layer's result. `skip` has the same shape."""
     rows, cols, channels = shape = layer.shape_for(*features.shape[:2])
-    checked(layer.weights, np.uint16, (features.shape[2] // INPUT_CHUNK, layer.kernel**2, channels, INPUT_CHUNK))
+    checked(
+        layer.weights, np.uint16, (features.shape[2] // INPUT_CHUNK, layer.geometry.kernel**2, channels, INPUT_CHUNK)
+    )
     if features.shape[2] % INPUT_CHUNK or channels % OUTPUT_CHUNK:
         raise ValueError(f"expected channels in chunks of {INPUT_CHUNK} and {OUTPUT_CHUNK}, got {layer.weights.shape}")
     blocks = -(-cols // _BLOCK_SIDE) * (channels // OUTPUT_CHUNK), -(-rows // _BLOCK_SIDE)
@@ -108,7 +121,7 @@ def convolve(backend: Backend, features: Array, layer: Convolution, skip: Array 
         *features.shape,
         backend.table(layer.weights),
         floats(backend, layer.bias),
-        *map(int, (layer.kernel, layer.stride, layer.dilation, layer.pad, layer.up, layer.relu, skip is not None)),
+        *map(int, (*layer.geometry, layer.relu, skip is not None)),
         backend.table(np.zeros(1, np.uint16)) if skip is None else checked(skip, np.uint16, shape),
         *shape,
         checked(out, np.uint16, shape),

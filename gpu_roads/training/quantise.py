@@ -1,6 +1,7 @@
 """The 8-bit twin of a small model, which a CPU runs several times faster.
 
 The twin holds the layers alone, from packed bytes to the head's bytes. Our kernels make the one and read the other.
+Its graph is for ONNX Runtime, where a processor lacks AVX2. Elsewhere our kernel runs the layers within its scales.
 """
 
 import base64
@@ -59,8 +60,9 @@ def _measure(network: PlainNetwork, images: Iterable[NDArray[Any]]) -> NDArray[A
         results, extremes = [torch.from_numpy(np.stack(packed).view(np.float16)).float().permute(0, 3, 1, 2)], []
         for layer in network.layers:
             weights, bias = torch.tensor(layer.weights), torch.tensor(layer.bias)
-            own = functional.conv2d(results[-1], weights, bias, layer.stride, layer.pad, layer.dilation)
-            total = functional.interpolate(own, scale_factor=2.0) if layer.up else own
+            _, stride, dilation, pad, up = layer.geometry
+            own = functional.conv2d(results[-1], weights, bias, stride, pad, dilation)
+            total = functional.interpolate(own, scale_factor=2.0) if up else own
             results.append((total if layer.skip is None else total + results[layer.skip + 1]).relu())
             extremes.append((_extremes(own), _extremes(results[-1])))
         found.append(extremes)
@@ -101,9 +103,9 @@ class _Graph:
             *(self.constant(steps, np.float32), self.constant(np.zeros(len(steps)), np.int8)),
             *self.range(given),
             self.constant((layer.bias / (steps * taken.scale)).round().clip(-(2**30), 2**30), np.int32),
-            strides=[layer.stride] * 2,
-            dilations=[layer.dilation] * 2,
-            pads=[layer.pad] * 4,
+            strides=[layer.geometry.stride] * 2,
+            dilations=[layer.geometry.dilation] * 2,
+            pads=[layer.geometry.pad] * 4,
         )
 
 
@@ -125,11 +127,11 @@ def twin_notes(model: bytes, images: Iterable[NDArray[Any]]) -> dict[str, str]:
         # A range from zero clips as ReLU does.
         given = _Range.of(0, result[1]) if layer.relu else _Range.of(*_HEAD_RANGE)
         convolved = given if layer.skip is None else _Range.of(*own)
-        x = graph.convolution(*results[-1], _side_by_side(layer) if layer.up else layer, convolved)
+        x = graph.convolution(*results[-1], _side_by_side(layer) if layer.geometry.up else layer, convolved)
         if layer.skip is not None:
             skip, skipped = results[layer.skip + 1]
             add = partial(graph.sum, convolved, skipped, given)
-            x = graph.sum_doubled(add, x, skip, len(layer.bias)) if layer.up else add(x, skip)
+            x = graph.sum_doubled(add, x, skip, len(layer.bias)) if layer.geometry.up else add(x, skip)
         results.append((x, given))
     graph.nodes.add("Transpose", results[-1][0], name="head", perm=[0, 2, 3, 1])
     ends = [
@@ -137,5 +139,6 @@ def twin_notes(model: bytes, images: Iterable[NDArray[Any]]) -> dict[str, str]:
         for name, channels in (("squares", network.layers[0].weights.shape[1]), ("head", _FEWEST_OUTPUTS))
     ]
     content = serialised(graph.nodes, ends, graph.constants, {})
-    twin = Twin(content, network.packing.side, network.packing.pad, *results[0][1], *results[-1][1])
+    scales = tuple(float(given.scale) for _, given in results[1:-1])
+    twin = Twin(content, network.packing.side, network.packing.pad, *results[0][1], *results[-1][1], scales)
     return {TWIN_KEY: json.dumps(twin._replace(content=base64.b64encode(content).decode())._asdict())}  # type: ignore[arg-type]

@@ -77,7 +77,7 @@ GR_HD Floats picked(Floats values, Ints places) {
 #endif
 }
 
-extern bool use_avx2;
+extern bool use_avx2, use_avx512, use_vnni;
 
 // Runs `work`, inlined whole into one copy for each instruction set.
 #if defined(__x86_64__)

@@ -1,5 +1,5 @@
-// On a CPU, ONNX Runtime runs the layers between `pack_squares` and `road_levels`. The plain `convolve` here is what
-// `doctor` holds a GPU's against.
+// On a CPU, the layers between `pack_squares` and `road_levels` run in bytes (twin.cpp). The plain `convolve` here is
+// what `doctor` holds a GPU's against.
 #include "../network.cuh"
 
 #include "blocks.hpp"

@@ -10,7 +10,8 @@ import gpu_roads
 from gpu_roads.backend import onnx
 from gpu_roads.methods.base import Tile
 from gpu_roads.methods.learned.model import SHIPPED, load_model
-from gpu_roads.methods.learned.running import program_of, run_model
+from gpu_roads.methods.learned.programs import program_of
+from gpu_roads.methods.learned.running import run_model
 from gpu_roads.scene.grid import Box, Patch
 from gpu_roads.scene.sample import standardising
 from tests import drawing

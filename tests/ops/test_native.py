@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from gpu_roads.backend import Launch
+from gpu_roads.backend.cpu import SIMD
 from gpu_roads.diagnostics.checks import CHECKS, Drawing
 from tests.conftest import ROOT, unavailable
 from tests.emulator.grid import KERNELS, kernel_names
@@ -17,6 +18,7 @@ KERNEL_TESTS = [
     "tests/ops/test_spectral.py",
     "tests/ops/test_lines.py",
     "tests/ops/test_network.py",
+    "tests/ops/test_twin.py",
     f"{__file__}::test_every_kernel_refuses_a_wrong_array",
 ]
 
@@ -52,6 +54,15 @@ def test_the_portable_path_equals_the_simd_path():
         for level in ("", "portable")
     )
     assert portable == ["portable", best[1]]
+
+
+@pytest.mark.parametrize("level", ["avx2", "avx512"])
+def test_the_twin_is_exact_on_the_lesser_instruction_sets_too(level):
+    if SIMD not in {"avx2": ("avx512", "avx512-vnni"), "avx512": ("avx512-vnni",)}[level]:
+        pytest.skip(f"the best set of this processor is {SIMD}")
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "tests/ops/test_twin.py"]
+    done = subprocess.run(command, cwd=ROOT, env=os.environ | {"GPU_ROADS_SIMD": level}, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-2000:]
 
 
 def test_the_kernel_tests_pass_under_the_sanitizers():

@@ -20,7 +20,7 @@ def check_layer(backend, form, shape, with_skip):
     rng, kernel = np.random.default_rng(shape), form[0]
     features = rng.normal(0, 1, (*shape, 32)).astype(np.float16)
     weights, bias = rng.normal(0, 0.1, (64, 32, kernel, kernel)).astype(np.float16), rng.normal(0, 1, 64).astype("f4")
-    layer = network.Convolution(network.laid_out(weights), bias, *form, relu=with_skip)
+    layer = network.Convolution(network.Geometry(*form), network.laid_out(weights), bias, relu=with_skip)
     skip = rng.normal(0, 1, layer.shape_for(*shape)).astype(np.float16)
     out = backend.xp.empty(skip.shape, np.uint16)
     network.convolve(

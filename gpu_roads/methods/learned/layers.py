@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_roads.ops.network import OUTPUT_CHUNK, Packing
+from gpu_roads.methods.learned.onnx_graph import OnnxGraph, read_graph
+from gpu_roads.ops.network import OUTPUT_CHUNK, Geometry, Packing
 
 # How `train` ends a graph after its head. The kernel `road_levels` does the same.
 _ROAD_OPERATORS = ["Sigmoid", "DepthToSpace", "AveragePool", "Sub", "Relu", "Mul", "Sub", "Relu", "Resize"]
@@ -21,10 +22,7 @@ class PlainLayer(NamedTuple):
 
     weights: NDArray[np.float32]  # (outputs, inputs, k, k)
     bias: NDArray[np.float32]
-    stride: int = 1
-    dilation: int = 1
-    pad: int = 0
-    up: bool = False
+    geometry: Geometry
     skip: int | None = None
     relu: bool = True
 
@@ -43,32 +41,27 @@ class _OtherGraph(Exception):
 class _Reader:
     """Walks a graph's nodes, each of which must go on from the one before."""
 
-    def __init__(self, content: bytes) -> None:
-        import onnx
-
-        graph = onnx.load_from_string(content).graph
-        self._value_of = onnx.helper.get_attribute_value
-        self.constants = {tensor.name: onnx.numpy_helper.to_array(tensor) for tensor in graph.initializer}
-        self.nodes, self.value = deque(graph.node), graph.input[0].name
+    def __init__(self, graph: OnnxGraph) -> None:
+        self.constants, self.nodes, self.value = graph.constants, deque(graph.nodes), graph.input
 
     def is_next(self, operator: str) -> bool:
-        return bool(self.nodes) and self.nodes[0].op_type == operator
+        return bool(self.nodes) and self.nodes[0].operator == operator
 
     def take(self, operator: str) -> tuple[list[Any], dict[str, Any]]:
         """The next node's further inputs, as arrays where they are constants, and its attributes."""
-        _require(self.is_next(operator) and self.value in self.nodes[0].input)
+        _require(self.is_next(operator) and self.value in self.nodes[0].inputs)
         node = self.nodes.popleft()
-        others = [self.constants.get(name, name) for name in node.input if name != self.value]
-        self.value = node.output[0]
-        return others, {attribute.name: self._value_of(attribute) for attribute in node.attribute}
+        others = [self.constants.get(name, name) for name in node.inputs if name != self.value]
+        self.value = node.output
+        return others, node.attributes
 
     def convolution(self) -> PlainLayer:
         (weights, *bias), how = self.take("Conv")
         sizes = [set(how.get(name, [usual])) for name, usual in (("strides", 1), ("dilations", 1), ("pads", 0))]
         _require(how.get("group", 1) == 1 and "auto_pad" not in how and all(len(size) == 1 for size in sizes))
         _require(isinstance(weights, np.ndarray) and weights.shape[2] == weights.shape[3])
-        stride, dilation, pad = (size.pop() for size in sizes)
-        return PlainLayer(weights, bias[0] if bias else np.zeros(len(weights), np.float32), stride, dilation, pad)
+        geometry = Geometry(weights.shape[2], *(size.pop() for size in sizes))
+        return PlainLayer(weights, bias[0] if bias else np.zeros(len(weights), np.float32), geometry)
 
 
 def _require(condition: object) -> None:
@@ -82,8 +75,8 @@ def _inner_layer(reader: _Reader, layer: PlainLayer, numbers: dict[str, int]) ->
     layer = layer._replace(weights=layer.weights * gain[:, None, None, None], bias=(layer.bias - mean) * gain + shift)
     if reader.is_next("Resize"):  # after a convolution of one pixel, this may as well come first
         (_, scales), how = reader.take("Resize")
-        _require(how.get("mode") == b"nearest" and list(scales) == [1, 1, 2, 2] and layer.weights.shape[2] == 1)
-        layer = layer._replace(up=True)
+        _require(how.get("mode") == "nearest" and list(scales) == [1, 1, 2, 2] and layer.weights.shape[2] == 1)
+        layer = layer._replace(geometry=layer.geometry._replace(up=True))
     if reader.is_next("Add"):
         (other,), _ = reader.take("Add")
         _require(isinstance(other, str) and other in numbers)
@@ -96,14 +89,14 @@ def _head(reader: _Reader, logits: PlainLayer, features: str) -> PlainLayer:
     """The logits and the width as one convolution."""
     steps = [reader.take(operator) for operator in _ROAD_OPERATORS]
     _require(steps[2][1].get("kernel_shape") == [VALLEY_SIDE] * 2 and np.array_equal(steps[5][0], [DEEPENING]))
-    _require(steps[1][1].get("mode") == b"CRD" and len(logits.bias) == WIDTH_CHANNEL)
+    _require(steps[1][1].get("mode") == "CRD" and len(logits.bias) == WIDTH_CHANNEL)
     weights, bias = logits.weights, logits.bias
     if reader.nodes:
         reader.value = features
         width = reader.convolution()
         reader.take("Exp")
         _require(width.weights.shape[::3] == (1, 1) and not reader.nodes)
-        centred = np.pad(width.weights, ((0, 0), (0, 0), *[(logits.pad, logits.pad)] * 2))
+        centred = np.pad(width.weights, ((0, 0), (0, 0), *[(logits.geometry.pad,) * 2] * 2))
         weights, bias = np.concatenate([weights, centred]), np.concatenate([bias, width.bias])
     return logits._replace(weights=weights, bias=bias, relu=False)
 
@@ -111,7 +104,9 @@ def _head(reader: _Reader, logits: PlainLayer, features: str) -> PlainLayer:
 @lru_cache(maxsize=2)
 def plain_network(content: bytes) -> PlainNetwork | None:
     """The layers of a model that `train` made at the small size, in this release or an earlier one; else None."""
-    reader, layers, numbers = _Reader(content), list[PlainLayer](), dict[str, int]()
+    if (graph := read_graph(content)) is None:
+        return None
+    reader, layers, numbers = _Reader(graph), list[PlainLayer](), dict[str, int]()
     try:
         bounds = map(float, reader.take("Clip")[0]) if reader.is_next("Clip") else ()
         while True:
@@ -122,11 +117,13 @@ def plain_network(content: bytes) -> PlainNetwork | None:
             numbers[reader.value] = len(layers) - 1
         layers.append(_head(reader, layer, features))
         first = layers[0]
-        _require(first.weights.shape[1] == 3 and first.weights.shape[2] == 2 * first.stride == 4 * first.pad)
+        kernel, stride, _, pad, _ = first.geometry
+        _require(first.weights.shape[1] == 3 and kernel == 2 * stride == 4 * pad)
     except (_OtherGraph, ValueError, TypeError):
         return None
-    packing = Packing(first.stride, first.pad, *bounds)
-    return PlainNetwork(packing, (PlainLayer(packing.filters_for(first.weights), first.bias), *layers[1:]))
+    packing = Packing(stride, pad, *bounds)
+    on_squares = PlainLayer(packing.filters_for(first.weights), first.bias, Geometry(kernel // stride))
+    return PlainNetwork(packing, (on_squares, *layers[1:]))
 
 
 def in_whole_chunks(network: PlainNetwork, chunk: int = OUTPUT_CHUNK) -> PlainNetwork:

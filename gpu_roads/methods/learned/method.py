@@ -12,6 +12,7 @@ from gpu_roads.methods.learned import feeding, gap_paths, running
 from gpu_roads.methods.learned.centrelines import CentrelineMethod
 from gpu_roads.methods.learned.contract import LearnedParams, settle_contract
 from gpu_roads.methods.learned.model import Model, load_model, standardising_mix
+from gpu_roads.methods.learned.programs import program_of
 from gpu_roads.network.gaps import Ends
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Lines
@@ -29,7 +30,7 @@ def _is_fed_as_ours(model: Model, params: LearnedParams) -> bool:
 
 
 def _runs_on_our_kernels(model: Model, params: LearnedParams) -> bool:
-    return _is_fed_as_ours(model, params) and running.program_of(model.content) is not None
+    return _is_fed_as_ours(model, params) and program_of(model.content) is not None
 
 
 def needs_onnx_runtime(path: str | None, stated: dict[str, Any]) -> bool:

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import json
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -13,14 +14,17 @@ from numpy.typing import NDArray
 
 from gpu_roads.backend import onnx
 from gpu_roads.errors import InputError
+from gpu_roads.methods.learned.onnx_graph import read_graph
 from gpu_roads.ops.kernel import MAX_BANDS
-from gpu_roads.ops.network import HEAD_STRIDE
+from gpu_roads.ops.network import HEAD_STRIDE, Packing
 from gpu_roads.scene.sample import Sample, standardising
 
 SHIPPED = Path(__file__).with_name("roads.onnx")
-# The SHA-256 of the models that earlier releases shipped. The second has the present weights, and a slower twin.
+SHIPPED_SHA256 = "22b8246b0f85407b7a96d93bd6c1115596ca1c079631a96bed91c5d570b557eb"
+# The SHA-256 of the models that earlier releases shipped.
 ONCE_SHIPPED = (
     "bd68c34852e2a8e7a64940bacca7ac40eb49f35cc16140b456b5dc76813646ef",
+    "3c8c355d4bc0ebbc197b6359ceb68a86f58b691ded6d3f72cdc26a0c28f7561f",
     "c5593e019ea80c788887436e16893e8cf36fee6f8b72b55f0287acb4548595ca",
 )
 MODEL_VERSION = 1
@@ -48,18 +52,26 @@ def standardising_mix(sample: Sample) -> NDArray[np.float32]:
 class Twin(NamedTuple):
     """A model's layers in 8 bits, from packed squares to the head. A value is its byte, less zero, times scale."""
 
-    content: bytes
+    content: bytes  # for ONNX Runtime; our own kernel needs only the scales
     side: int
     pad: int
     input_scale: float
     input_zero: int
     head_scale: float
     head_zero: int
+    scales: tuple[float, ...] = ()  # of the layers before the head
+
+    @property
+    def packing(self) -> Packing:
+        return Packing(self.side, self.pad, 0, 255, self.input_zero)
 
     @classmethod
     def parse(cls, text: str) -> "Twin":
         values = json.loads(text)
-        return cls(**values | {"content": base64.b64decode(values["content"])})
+        scales = tuple(map(float, values.get("scales", ())))
+        if not all(0 < scale < math.inf for scale in (*scales, values["input_scale"], values["head_scale"])):
+            raise ValueError("a scale is not positive")
+        return cls(**values | {"content": base64.b64decode(values["content"]), "scales": scales})
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,16 +114,40 @@ def load_model(path: str | Path | None) -> Model:
     return _load(file.resolve(), status.st_mtime_ns, status.st_size)
 
 
-@lru_cache(maxsize=4)
-def _load(file: Path, *_stamp: int) -> Model:
-    content = file.read_bytes()
+class _Form(NamedTuple):
+    """The last fields of a `Model`."""
+
+    bands: int
+    window: tuple[int, int] | None
+    answer_axes: tuple[int, ...]
+    gives_logits: bool
+    has_width: bool
+
+
+def _session(file: Path, content: bytes) -> Any:
     try:
-        session = onnx.session(content, None)
+        return onnx.session(content, None)
     except InputError:
         raise
     except Exception:  # ONNX Runtime's errors share no base class
         raise InputError(f"{file}: is no ONNX model that loads; give one, as `gpu-roads train` writes") from None
-    notes = dict(session.get_modelmeta().custom_metadata_map)
+
+
+def _tried_form(file: Path, session: Any, stride: int) -> _Form:
+    bands, window = _input_form(file, session)
+    answer, *others = _try(file, session, (1, bands, *(window or (2 * stride, 3 * stride))))
+    is_named = [one.name for one in session.get_outputs()[1:2]] == [WIDTH_OUTPUT]
+    has_width = is_named and others[0].shape == (1, 1, *np.floor_divide(answer.shape[-2:], HEAD_STRIDE))
+    return _Form(bands, window, answer.shape[1:-2], not (answer.min() >= -1e-3 and answer.max() <= 1.001), has_width)
+
+
+@lru_cache(maxsize=4)
+def _load(file: Path, *_stamp: int) -> Model:
+    content = file.read_bytes()
+    digest = hashlib.sha256(content).hexdigest()
+    # The shipped model needs no trial, and so no ONNX Runtime, whose start would be a tenth of a small run.
+    graph = read_graph(content) if digest == SHIPPED_SHA256 else None
+    notes = dict(graph.notes if graph else _session(file, content).get_modelmeta().custom_metadata_map)
     try:
         version, int8 = int(notes.get("gpu_roads_format", MODEL_VERSION)), base64.b64decode(notes.pop(INT8_KEY, ""))
         twin = Twin.parse(notes.pop(TWIN_KEY)) if TWIN_KEY in notes else None
@@ -127,25 +163,8 @@ def _load(file: Path, *_stamp: int) -> Model:
         raise InputError(
             f"{file}: has model format {version}, but this gpu-roads reads {MODEL_VERSION}; upgrade gpu-roads"
         )
-    bands, window = _input_form(file, session)
-    answer, *others = _try(file, session, (1, bands, *(window or (2 * stride, 3 * stride))))
-    return Model(
-        name=str(file),
-        content=content,
-        sha256=hashlib.sha256(content).hexdigest(),
-        int8=int8 or None,
-        twin=twin,
-        notes=notes,
-        receptive_radius=radius,
-        stride=stride,
-        max_upsampling=upsampling,
-        bands=bands,
-        window=window,
-        answer_axes=answer.shape[1:-2],
-        gives_logits=not (answer.min() >= -1e-3 and answer.max() <= 1.001),
-        has_width=[one.name for one in session.get_outputs()[1:2]] == [WIDTH_OUTPUT]
-        and others[0].shape == (1, 1, *np.floor_divide(answer.shape[-2:], HEAD_STRIDE)),
-    )
+    form = _Form(3, None, (1,), False, True) if graph else _tried_form(file, _session(file, content), stride)
+    return Model(str(file), content, digest, int8 or None, twin, notes, radius, stride, upsampling, *form)
 
 
 def _input_form(file: Path, session: Any) -> tuple[int, tuple[int, int] | None]:

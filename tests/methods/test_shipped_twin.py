@@ -1,0 +1,61 @@
+"""The shipped model on our own CPU kernel, against ONNX Runtime and the package `onnx`."""
+
+import dataclasses
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from gpu_roads.backend.cpu import SIMD
+from gpu_roads.methods.base import Tile
+from gpu_roads.methods.learned import model as models
+from gpu_roads.methods.learned.onnx_graph import read_graph
+from gpu_roads.methods.learned.running import run_model
+from gpu_roads.scene.grid import Box, Patch
+from gpu_roads.scene.sample import standardising
+
+
+def test_what_is_assumed_of_the_shipped_model_is_what_a_trial_finds(monkeypatch):
+    assumed = models.load_model(None)
+    assert assumed.sha256 == models.SHIPPED_SHA256 not in models.ONCE_SHIPPED
+    monkeypatch.setattr(models, "SHIPPED_SHA256", "")
+    assert dataclasses.astuple(models._load.__wrapped__(models.SHIPPED.resolve())) == dataclasses.astuple(assumed)
+
+
+def test_the_file_reads_as_the_package_onnx_reads_it():
+    onnx = pytest.importorskip("onnx")
+    ours, theirs = read_graph(models.SHIPPED.read_bytes()), onnx.load(models.SHIPPED)
+    assert ours.notes == {note.key: note.value for note in theirs.metadata_props}
+    for node, other in zip(ours.nodes, theirs.graph.node, strict=True):
+        values = {one.name: onnx.helper.get_attribute_value(one) for one in other.attribute}
+        attributes = {name: value.decode() if isinstance(value, bytes) else value for name, value in values.items()}
+        assert node == (other.op_type, list(other.input), other.output[0], attributes)
+    for tensor in theirs.graph.initializer:
+        assert np.array_equal(ours.constants[tensor.name], onnx.numpy_helper.to_array(tensor))
+
+
+@pytest.mark.parametrize("length", [0, 1, 30, 5000, -1])
+def test_a_file_that_is_cut_short_is_no_graph(length):
+    assert read_graph(models.SHIPPED.read_bytes()[:length]) is None
+
+
+@pytest.mark.parametrize("has_scales", [True, False])
+def test_both_ways_to_run_the_twin_agree_with_the_model_in_floats(cpu, town, has_scales):
+    """A twin with no scales, as earlier models have it, goes to ONNX Runtime."""
+    image, model = town.image[:, 200:456, 200:520], models.load_model(None)
+    if not has_scales:
+        model = dataclasses.replace(model, twin=model.twin._replace(scales=()))
+    tile = Tile.of(cpu, Patch(image, np.ones(image.shape[1:], np.uint8), Box(0, 0, *image.shape[:0:-1])))
+    mix = standardising(image.mean(axis=(1, 2)), image.std(axis=(1, 2)))
+    found, wanted = (run_model(tile, model, mix, int8=int8) for int8 in (True, False))
+    assert np.abs(found.levels / 255 - wanted.levels / 255).mean() < 0.005
+    on_roads = np.flatnonzero(wanted.levels > 200)
+    assert np.mean(found.levels.ravel()[on_roads] > 150) > 0.99
+    assert np.median(np.abs(found.width_at(on_roads) / wanted.width_at(on_roads) - 1)) < 0.05
+
+
+@pytest.mark.skipif(SIMD == "portable", reason="without AVX2, ONNX Runtime runs the twin")
+def test_the_default_never_loads_onnx_runtime(town_file):
+    script = "import sys, gpu_roads; print(len(gpu_roads.extract(sys.argv[1])) > 0, 'onnxruntime' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", script, town_file], text=True).split() == ["True", "False"]
