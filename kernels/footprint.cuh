@@ -49,17 +49,15 @@ constexpr short kNoData = -4096;  // a grey level unlike any
 
 // Equation 1, for one spoke or a vector of them: the steps that are like the hub, and the difference
 // to the hub at the last of those and at the first that is not. `level(step)` is `step + 1` pixels out.
-template <class T> struct Cut {
-    T steps, inside, outside;
-};
-template <class T, class Level> GR_HD Cut<T> cut_spoke(Level level, int length, short hub, short threshold) {
+template <class T> struct Cut { T steps, inside, outside; };
+template <class T, class Level> GR_HD Cut<T> cut_spoke(Level level, int length, T hub, T most_like) {
     Cut<T> cut{};
     for (int step = 0; step < length; ++step) {
-        const T change = magnitude<T>(level(step) - hub);
-        cut.outside = cut.outside < threshold ? change : cut.outside;
-        const auto is_like = cut.outside < threshold;
+        const T own = level(step), change = greater(own, hub) - lesser(own, hub);
+        cut.outside = cut.outside <= most_like ? change : cut.outside;
+        const auto is_like = cut.outside <= most_like;
         cut.inside = is_like ? change : cut.inside;
-        cut.steps = is_like ? T(cut.steps + short(1)) : cut.steps;
+        cut.steps = is_like ? T(cut.steps + 1) : cut.steps;
     }
     return cut;
 }
@@ -161,7 +159,7 @@ GR_HD void add_level(WheelSums& sums, short level) {
 }
 
 // The footprint of one hub, from the whole wheel's `sums`. `out` starts as zeros.
-// `cut_spokes(whole threshold, threshold)` fills the outline's radii.
+// `cut_spokes(the greatest whole change under the threshold, threshold)` fills the outline's radii.
 template <class Team, class CutSpokes, class BestTurn>
 GR_HD void measure_footprint(const Team& team, CutSpokes cut_spokes, WheelSums sums, const Heading* headings,
                              const Heading* turns, BestTurn best_turn, const WheelSettings& settings, bool with_toes,
@@ -170,7 +168,7 @@ GR_HD void measure_footprint(const Team& team, CutSpokes cut_spokes, WheelSums s
     const i64 count = greater(sums.count, 1);
     const float sigma = root(float(count * sums.squares - i64(sums.sum) * sums.sum)) / float(count);
     const float threshold = lesser(greater(settings.sigma_factor * sigma, settings.min_contrast), 256.f);
-    cut_spokes(short(ceilf(threshold)), threshold);
+    cut_spokes(short(ceilf(threshold) - 1.f), threshold);
     team.each(spokes, [&](int i) {
         const float radius = outline.radius[i], x = radius * headings[i].cosine, y = radius * headings[i].sine;
         outline.x[i] = x, outline.y[i] = y;

@@ -55,6 +55,7 @@ def extract_and_print(scenes: list[str], output: Path, arguments: Mapping[str, A
     from gpu_roads.support.tables import check_output
 
     process.import_pyogrio_alone()
+    process.share_heaps()
     overwrite, preview = arguments.get("overwrite", False), arguments.get("preview")
     with (
         reporting(arguments.get("quiet", False)) as progress,

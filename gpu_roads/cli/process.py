@@ -10,6 +10,7 @@ import sys
 from typing import NoReturn
 
 _OBJECTS_BETWEEN_COLLECTIONS, _SWITCH_S = 100_000, 0.0003
+_M_ARENA_MAX, _CORES_PER_HEAP = -8, 4  # the first is from malloc.h
 _is_own = False
 
 
@@ -23,6 +24,19 @@ def claim() -> None:
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     # A thread that comes back from a kernel waits this long for one that runs Python.
     sys.setswitchinterval(_SWITCH_S)
+
+
+def share_heaps() -> None:
+    """Let threads share glibc's heaps. With one each, what one thread has freed is no use to the others.
+
+    That made a large scene take a fifth more memory, and more page faults.
+    """
+    import ctypes
+
+    from gpu_roads.backend.cpu import core_count
+
+    if _is_own and hasattr(libc := ctypes.CDLL(None), "gnu_get_libc_version"):
+        libc.mallopt(_M_ARENA_MAX, -(-core_count() // _CORES_PER_HEAP))
 
 
 def import_pyogrio_alone() -> None:

@@ -140,6 +140,7 @@ def _detect(method: Method[Any], core: Box, backend: Backend, debug: bool) -> Ti
     box = Box(left - left % align, top - top % align, right + -right % align, bottom + -bottom % align)
     with timing.timed("tiles:read"):
         patch = reader.read(method.grid, box)
+        reader.pass_tile(method.grid, core, method.halo)
     if not patch.valid.any():
         return TileResult(core, Lines.empty(), shapely.Polygon())
     # On a GPU, this waits for a free stream. The threads that wait here are the queue of decoded tiles.

@@ -2,8 +2,10 @@
 
 Windows are put together from chunks on a lattice anchored to the scene. So a pixel has one
 value however the scene is tiled, and the halo of a tile is decoded once, not per neighbour.
+A chunk leaves the cache when the last tile that reaches it has been read, or else when the cache is full.
 """
 
+import math
 import threading
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
@@ -42,6 +44,7 @@ class _Chunk:
     patch: Patch | None = None
     filled: Any = None  # where all bands hold a fill value; None if nowhere
     size: int = 0
+    passed: int = 0  # of the pixels within a halo of it, those whose tiles have been read
 
 
 _lock = threading.Lock()
@@ -78,8 +81,12 @@ def _dataset_for(grid: Grid, box: Box) -> Iterator[DatasetReader]:
             other.dataset.close()
 
 
+def _key(grid: Grid, box: Box) -> tuple[Any, ...]:
+    return grid.scene.token, grid.resolution, grid.roles, box
+
+
 def _chunk(grid: Grid, box: Box) -> _Chunk:
-    key = (grid.scene.token, grid.resolution, grid.roles, box)
+    key = _key(grid, box)
     with _lock:
         chunk = _chunks.setdefault(key, _Chunk())
         _chunks.move_to_end(key)
@@ -109,11 +116,16 @@ def _cells_under(grid: Grid, box: Box) -> list[Box]:
     ]
 
 
+def _collar_reach(grid: Grid) -> int:
+    """How far beyond a box its pixels decide whether one within it is part of a collar."""
+    return fill_side(grid.resolution) + FRINGE - 1 if grid.scene.fills else 0
+
+
 def read(grid: Grid, box: Box) -> Patch:
     """Read `box`, which may reach beyond the scene; pixels out there are zero and invalid."""
-    side = fill_side(grid.resolution)
-    outer = box.grown(side + FRINGE - 1 if grid.scene.fills else 0)
-    pixels = np.zeros((len(grid.roles), *box.shape), sample_type(grid.scene))
+    outer = box.grown(_collar_reach(grid))
+    allocate = np.empty if box.clipped(grid.box) == box else np.zeros
+    pixels = allocate((len(grid.roles), *box.shape), sample_type(grid.scene))
     valid, filled = np.zeros(outer.shape, np.uint8), None
     for cell in _cells_under(grid, outer):
         chunk = _chunk(grid, cell)
@@ -127,8 +139,20 @@ def read(grid: Grid, box: Box) -> Patch:
             pixels[:, *part.inside(box)] = chunk.patch.pixels[:, *part.inside(cell)]
     inner = np.ascontiguousarray(valid[box.inside(outer)])
     if filled is not None:
-        remove_collar(inner, filled, valid, side)
+        remove_collar(inner, filled, valid, fill_side(grid.resolution))
     return Patch(pixels, inner, box)
+
+
+def pass_tile(grid: Grid, core: Box, halo: int) -> None:
+    """Note that a tile has been read, and drop the chunks that no other tile still needs."""
+    reach = halo + _collar_reach(grid)
+    with _lock:
+        for cell in _cells_under(grid, core.grown(reach)):
+            if (chunk := _chunks.get(_key(grid, cell))) is not None:
+                around = cell.grown(reach).clipped(grid.box)
+                chunk.passed += math.prod(core.clipped(around).shape)
+                if chunk.passed >= math.prod(around.shape):
+                    del _chunks[_key(grid, cell)]
 
 
 @contextmanager

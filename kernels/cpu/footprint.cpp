@@ -6,7 +6,27 @@
 namespace gr {
 namespace {
 
-GR_HD u32 best_of_turns(const Outline& outline, int spokes, Heading base, const Heading* turns) {
+// The corners of an outline, without most of those in its dents, which touch no box.
+struct Corners {
+    float x[kOutlineSize], y[kOutlineSize];
+    int count;
+
+    GR_HD void take(const Outline& outline, int spokes) {
+        constexpr float kClearDent = -0.01f;  // far beyond what rounding does
+        std::copy_n(outline.x, spokes, x), std::copy_n(outline.y, spokes, y);
+        count = spokes;
+        for (int round = 0; round < 3; ++round) {
+            x[count] = x[0], y[count] = y[0], x[count + 1] = x[1], y[count + 1] = y[1];
+            int is_kept[kOutlineSize], kept = 0;
+            for (int i = 0, past = count; i < past; ++i)
+                is_kept[i] = (x[i + 1] - x[i]) * (y[i + 2] - y[i]) - (y[i + 1] - y[i]) * (x[i + 2] - x[i]) > kClearDent;
+            for (int i = 0, past = count; i < past; ++i) x[kept] = x[i + 1], y[kept] = y[i + 1], kept += is_kept[i];
+            count = kept;
+        }
+    }
+};
+
+GR_HD u32 best_of_turns(const Corners& corners, Heading base, const Heading* turns) {
     u32 best = ~0u;
     for (int first = 0; first < 32; first += kLanes) {
         Floats cosine{}, sine{}, along_low{}, along_high{}, across_low{}, across_high{};
@@ -14,8 +34,8 @@ GR_HD u32 best_of_turns(const Outline& outline, int spokes, Heading base, const 
             const Heading heading = turned(base, turns[first + k]);
             cosine[k] = heading.cosine, sine[k] = heading.sine;
         }
-        for (int i = 0; i < spokes; ++i)
-            widen(all_lanes<Floats>(outline.x[i]), all_lanes<Floats>(outline.y[i]), cosine, sine, along_low, along_high,
+        for (int i = 0; i < corners.count; ++i)
+            widen(all_lanes<Floats>(corners.x[i]), all_lanes<Floats>(corners.y[i]), cosine, sine, along_low, along_high,
                   across_low, across_high);
         const Floats area = (along_high - along_low) * (across_high - across_low);
         for (int k = 0; k < kLanes; ++k) best = std::min(best, box_key(area[k], first + k));
@@ -32,12 +52,14 @@ GR_HD bool all_valid(const Plane& valid, bool has_holes, Offset hub, int length)
     return true;
 }
 
-GR_HD void cut_all(const short* levels, int spokes, int length, short hub, short whole, float threshold,
-                   float* __restrict radius) {
-    short steps[kMaxSpokes + 16], inside[kMaxSpokes + 16], outside[kMaxSpokes + 16];
-    for (int i = 0; i < spokes; i += 16) {
-        const auto cut =
-            cut_spoke<Levels>([&](int step) { return load<Levels>(levels + step * spokes + i); }, length, hub, whole);
+// `Lanes` are bytes for a wheel that is all valid, and else `Levels`.
+template <class Lanes, class Level> GR_HD void cut_all(const Level* levels, int pitch, int spokes, int length,
+                                                       Level hub, Level most_like, float threshold,
+                                                       float* __restrict radius) {
+    Level steps[kMaxSpokes], inside[kMaxSpokes], outside[kMaxSpokes];
+    for (int i = 0; i < spokes; i += sizeof(Lanes) / sizeof(Level)) {
+        const auto cut = cut_spoke<Lanes>([&](int step) { return load<Lanes>(levels + step * pitch + i); }, length,
+                                          Lanes{} + hub, Lanes{} + most_like);
         store(steps + i, cut.steps), store(inside + i, cut.inside), store(outside + i, cut.outside);
     }
     for (int i = 0; i < spokes; ++i) radius[i] = cutting_radius(steps[i], inside[i], outside[i], length, threshold);
@@ -62,17 +84,21 @@ void spoke_wheels(In<u8> grey_array, In<u8> valid_array, int height, int width, 
     float* radii = with_toes ? sized(radius_array, i64(count) * spokes, "radii") : nullptr;
     std::vector<int> steps;
     for (int i = 0; i < size; ++i) steps.push_back(offsets[i].y * width + offsets[i].x);
-    const Gathering gathering(steps);
-    std::vector<short> wheel(size + Gathering::kSlack);
+    const Gathering gathering(steps, spokes);
+    std::vector<u8> whole_wheel(gathering.room());
+    std::vector<short> broken_wheel(gathering.room());
     const bool has_holes = std::memchr(valid.data, 0, i64(height) * width) != nullptr;
 
-    with_simd([=, &gathering, levels = wheel.data()] {
+    with_simd([=, &gathering, bytes = whole_wheel.data(), levels = broken_wheel.data()] {
         Outline outline;
         for (int index = 0; index < count; ++index) {
             const Offset hub = hubs[index];
             WheelSums sums{0, 0, 0};
-            if (all_valid(valid, has_holes, hub, length)) {
-                const Totals totals = gathering.fetch(grey.data + hub.y * width + hub.x, levels);
+            Corners corners;
+            corners.count = 0;
+            const bool is_whole = all_valid(valid, has_holes, hub, length);
+            if (is_whole) {
+                const Totals totals = gathering.fetch(grey.data + hub.y * width + hub.x, bytes);
                 sums = {size, totals.sum, totals.squares};
             } else {
                 for (int i = 0; i < size; ++i) {
@@ -83,12 +109,20 @@ void spoke_wheels(In<u8> grey_array, In<u8> valid_array, int height, int width, 
             }
             measure_footprint(
                 Alone{},
-                [&](short whole, float threshold) {
-                    cut_all(levels, spokes, length, short(grey.or_zero(hub.x, hub.y)), whole, threshold,
-                            outline.radius);
+                [&](short most_like, float threshold) {
+                    const u8 own = grey.or_zero(hub.x, hub.y);
+                    if (is_whole)
+                        cut_all<Bytes, u8>(bytes, gathering.pitch, spokes, length, own, most_like, threshold,
+                                           outline.radius);
+                    else
+                        cut_all<Levels, short>(levels, spokes, spokes, length, own, most_like, threshold,
+                                               outline.radius);
                 },
                 sums, headings, headings + spokes,
-                [&](Heading base, const Heading* turns) { return best_of_turns(outline, spokes, base, turns); },
+                [&](Heading base, const Heading* turns) {
+                    if (!corners.count) corners.take(outline, spokes);
+                    return best_of_turns(corners, base, turns);
+                },
                 settings, with_toes, outline, measures + i64(index) * kMeasures);
             if (with_toes) std::copy(outline.radius, outline.radius + spokes, radii + i64(index) * spokes);
         }

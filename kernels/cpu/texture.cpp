@@ -9,6 +9,7 @@ namespace gr {
 namespace {
 
 constexpr int kStretch = 64;
+typedef u8 EightBytes __attribute__((vector_size(8)));
 
 // A count is a sum of differences of prefix sums. Those along rows come first in memory, and those down columns next.
 struct Windows {
@@ -45,7 +46,15 @@ template <class Sum> GR_HD void fill_prefix(const Plane& mask, int reach, int st
         const u8* __restrict road = mask.data + y * width;
         for (int x = 0; x < width; ++x) columns[x] += road[x] != 0;
         Sum sum = 0;
-        for (int x = 0; x < width; ++x) row[x] = sum += road[x] != 0;
+        int x = 0;
+        if constexpr (sizeof(Sum) == 1)
+            for (; x + 8 <= width; x += 8) {
+                // Each byte of this product is the sum of those up to it.
+                const u64 within = spread_bits(nonzero_bits(load<u64>(road + x))) * 0x0101010101010101ull;
+                store(row + x, load<EightBytes>(&within) + sum);
+                sum += u8(within >> 56);
+            }
+        for (; x < width; ++x) row[x] = sum += road[x] != 0;
         std::fill(row + width, row + stride - reach - 1, sum);
     }
 }

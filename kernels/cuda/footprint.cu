@@ -28,10 +28,10 @@ extern "C" __global__ void spoke_wheels(const u8* grey, const u8* valid, int hei
         const Extent e = extent_along(outline, spokes, turned(base, turns[warp.lane()]));
         return warp.least(box_key((e.along_high - e.along_low) * (e.across_high - e.across_low), warp.lane()));
     };
-    auto cut_spokes = [&](short whole, float threshold) {
+    auto cut_spokes = [&](short most_like, float threshold) {
         warp.each(spokes, [&](int i) {
             const auto cut = cut_spoke<short>([&](int step) { return pixel(i, step); }, length,
-                                              short(image.or_zero(hub.x, hub.y)), whole);
+                                              short(image.or_zero(hub.x, hub.y)), most_like);
             outline.radius[i] = cutting_radius(cut.steps, cut.inside, cut.outside, length, threshold);
         });
     };
