@@ -25,10 +25,26 @@ def groups_of(count: int, first: NDArray[Any], second: NDArray[Any]) -> tuple[in
     return int(group.max(initial=-1)) + 1, group
 
 
-def walk_chains(partner: NDArray[Any]) -> tuple[Indices, Indices]:
-    """For each edge in the order of the chains, the half edge by which it is entered, and its chain."""
-    entered, chain = _native.walk_chains(_whole(partner)).T
-    return entered, chain
+def group_means(
+    group: NDArray[Any], values: NDArray[Any], count: int, weights: NDArray[Any] | None = None
+) -> NDArray[np.float64]:
+    """The weighted mean of the values in each of `count` groups; 0 where they weigh nothing."""
+    means = np.empty(count)
+    _native.group_means(_whole(group), _real(values), means[:0] if weights is None else _real(weights), means)
+    return means
+
+
+def pair_at_plain_vertices(edges: NDArray[Any], plain: NDArray[np.bool_]) -> Indices:
+    """Each half edge's partner at the vertices `plain`, which all have two edges; -1 elsewhere."""
+    partner: Indices = _native.pair_at_plain_vertices(_whole(edges), np.ascontiguousarray(plain)).ravel()
+    return partner
+
+
+def walk_chains(edges: NDArray[Any], partner: NDArray[Any]) -> tuple[Indices, Indices, Indices, Indices]:
+    """The chains' vertices end to end, the offsets of each chain there, the edges in that order, and their chains."""
+    lists, count = _native.walk_chains(_whole(edges), _whole(partner)).ravel(), len(edges)
+    past_vertices = 2 * count + lists[-1]
+    return lists[2 * count : past_vertices], lists[past_vertices:], lists[:count], lists[count : 2 * count]
 
 
 def pair_straightest(xy: NDArray[Any], edges: NDArray[Any], max_turn: float) -> Indices:

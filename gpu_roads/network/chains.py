@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 import shapely
 
+from gpu_roads.backend.graphs import pair_at_plain_vertices as pair_at_plain_vertices
 from gpu_roads.backend.graphs import walk_chains
 from gpu_roads.network.geometry import degrees_between, group_means, unit
 from gpu_roads.network.lines import Flags, Floats, Indices, line_numbers, step_starts
@@ -22,13 +23,6 @@ def edge_of(half: Indices) -> Indices:
 def other_half(half: Indices) -> Indices:
     """The same edge, as it leaves its other vertex."""
     return half ^ 1
-
-
-def pair_at_plain_vertices(edges: Indices, plain: Flags) -> Indices:
-    """Partners at the vertices `plain`, which all have two edges; -1 elsewhere."""
-    vertex, half = edges.ravel(), np.arange(edges.size)
-    both = np.bincount(vertex, half, len(plain)).astype(np.int64)
-    return np.where(plain[vertex], both[vertex] - half, -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +42,7 @@ class Chains:
     @classmethod
     def of(cls, xy: Floats, edges: Indices, lengths: Floats, partner: Indices) -> "Chains":
         """Walk the `edges` (n, 2) between the vertices `xy`, going on from each half edge by its `partner`."""
-        entered, chain = walk_chains(partner)
-        steps, of_edge = edge_of(entered), np.empty(len(edges), np.int64)
-        of_edge[steps] = chain
-        # A chain has one place more than it has edges.
-        offsets = np.concatenate([[0], np.cumsum(np.bincount(chain) + 1)])
-        vertices, place = np.empty(offsets[-1], np.int64), np.arange(len(edges)) + chain
-        vertices[place + 1] = edges.ravel()[other_half(entered)]
-        vertices[offsets[:-1]] = edges.ravel()[entered[offsets[:-1] - np.arange(len(offsets) - 1)]]
+        vertices, offsets, steps, of_edge = walk_chains(edges, partner)
         return cls(vertices, offsets, steps, of_edge, xy.take(vertices, axis=0), lengths)
 
     @staticmethod
@@ -110,10 +97,13 @@ class Chains:
     def deviation(self, per_edge: Floats) -> Floats:
         return np.sqrt(self.mean((per_edge - self.mean(per_edge)[self.of_edge]) ** 2))
 
+    def _place_of(self, end: Indices) -> Indices:
+        chain, side = np.divmod(end, 2)
+        return self.offsets[chain + side] - side
+
     def _station_from_ends(self, end: Indices, distance: Floats | float) -> Floats:
         chain, side = np.divmod(end, 2)
-        inward = np.minimum(distance, self.lengths[chain]) * (1 - 2 * side)
-        return self.stations[self.offsets[chain + side] - side] + inward
+        return self.stations[self._place_of(end)] + np.minimum(distance, self.lengths[chain]) * (1 - 2 * side)
 
     def places_around(self, end: Indices, distance: float) -> tuple[Indices, Indices]:
         """The last place that is under `distance` in from each end, and the one after it. The chain must be longer."""
@@ -128,11 +118,12 @@ class Chains:
         return self._points_at(self._station_from_ends(end, distance))
 
     def _points_at(self, station: Floats) -> Floats:
-        return np.column_stack([np.interp(station, self.stations, self.xy[:, axis]) for axis in (0, 1)])
+        points = self.xy.astype(np.float64, copy=False).view(np.complex128).ravel()  # one search serves both axes
+        return np.asarray(np.interp(station, self.stations, points)).view(np.float64).reshape(-1, 2)
 
     def headings(self, end: Indices, distance: Floats | float) -> Floats:
         """Unit vectors out of the ends, over their last `distance`."""
-        return unit(self.points_from_ends(end, 0.0) - self.points_from_ends(end, distance))
+        return unit(self.xy[self._place_of(end)] - self.points_from_ends(end, distance))
 
     def beyond(self, end: Indices, distance: Floats) -> Flags:
         """The places that lie at least `distance` in from each of the ends `end`."""

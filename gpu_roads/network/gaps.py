@@ -26,7 +26,7 @@ from gpu_roads.network.lines import Flags, Floats, Indices
 GAP_CONFIDENCE = 0.5
 _HEADING_M = 15.0
 _SNAP_M = 0.5
-_HEADING_WIDTHS = 1.5
+HEADING_WIDTHS = 1.5  # a road's heading is taken over this many widths
 # Cosines between two ends' headings: over the first they lie side by side, and under the second they can meet.
 _SIDE_BY_SIDE, _CORNER = 0.7, 0.5
 _OFFSET_COST = 3.0  # a metre sideways counts as so many along a gap
@@ -53,7 +53,7 @@ class Ends:
         end = chains.ends_where(graph.degree == 1)
         vertex, chain = chains.vertex_at(end), Chains.of_end(end)
         width, confidence = chains.mean(graph.width)[chain], chains.mean(graph.confidence)[chain]
-        heading = chains.headings(end, np.maximum(heading_m, _HEADING_WIDTHS * width))
+        heading = chains.headings(end, np.maximum(heading_m, HEADING_WIDTHS * width))
         return cls(end, vertex, graph.xy[vertex], heading, chain, chains.lengths[chain], width, confidence)
 
     def rays(self, length: Floats | float) -> Floats:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from gpu_roads.backend.graphs import group_means as group_means
 from gpu_roads.backend.graphs import groups_of as groups_of
 from gpu_roads.backend.graphs import near_pairs as near_pairs
 from gpu_roads.backend.graphs import overlapping_boxes as overlapping_boxes
@@ -90,11 +91,6 @@ def best_pairs(first: Indices, second: Indices, cost: Floats) -> Indices:
 def mutual_best(first: Indices, second: Indices, cost: Floats) -> Flags:
     """The pairs that are the cheapest of both their items."""
     return np.bincount(best_pairs(first, second, cost), minlength=len(cost)) == 2
-
-
-def group_means(group: Indices, values: Floats, count: int, weights: Floats | None = None) -> Floats:
-    total = np.bincount(group, weights, count)
-    return np.bincount(group, values if weights is None else values * weights, count) / np.where(total > 0, total, 1)
 
 
 def ranks_within(counts: Indices) -> Indices:

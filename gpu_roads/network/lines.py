@@ -83,4 +83,6 @@ def line_numbers(offsets: Indices) -> Indices:
 
 def step_starts(offsets: Indices) -> Indices:
     """The vertices that have a next one in their line."""
-    return np.delete(np.arange(offsets[-1]), offsets[1:] - 1)
+    has_next = np.ones(offsets[-1], bool)
+    has_next[offsets[1:] - 1] = False
+    return np.flatnonzero(has_next)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from gpu_roads.network.gaps import Ends
+from gpu_roads.network.gaps import HEADING_WIDTHS, Ends
 from gpu_roads.network.geometry import crossing_fractions, least_in_group, overlapping_boxes, point_along, unit
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Flags, Floats, Indices
@@ -13,8 +13,8 @@ from gpu_roads.network.lines import Flags, Floats, Indices
 # The lengths of a hook that are tried, in road widths. The longest is that of a road at 8 degrees to the border.
 _HOOK_WIDTHS = (1.3, 2.0, 3.0, 4.0, 5.5, 7.0)
 _CLEAR_WIDTHS = 0.6
-# A road's heading is taken over this many widths, and at least these metres.
-_HEADING_WIDTHS, _HEADING_M = 1.5, 8.0
+# A road's heading is taken over at least these metres.
+_HEADING_M = 8.0
 
 
 def _meetings(segments: Floats, area: Any) -> tuple[Indices, Floats]:
@@ -60,7 +60,7 @@ def reach_border(graph: Graph, area: Any, distance: float) -> Graph:
     ends, chains = Ends.of(graph), graph.chains
     hook = _hook_lengths(graph, ends, area)
     start = chains.points_from_ends(ends.number, hook)
-    behind = np.maximum(_HEADING_WIDTHS * ends.width, _HEADING_M)
+    behind = np.maximum(HEADING_WIDTHS * ends.width, _HEADING_M)
     heading = unit(start - chains.points_from_ends(ends.number, hook + behind))
     rays = np.stack([start, start + heading * (hook + distance + ends.width)[:, None]], axis=1)
     end, along = _meetings(rays, area)

@@ -31,34 +31,19 @@ Indices label_groups(Index count, In<Index> first_array, In<Index> second_array)
     });
 }
 
-// For each edge in the order of the chains: the half edge by which it is entered, and its chain.
-// Chains come in the order of their first edges, and start at their lesser end. A ring starts with its first edge.
-Indices walk_chains(In<Index> partner_array) {
-    const Index halves = Index(partner_array.size());
-    const Index* partner = below(partner_array, -1, halves, "partner");
-    require(halves % 2 == 0, "partner");
-    for (Index half = 0; half < halves; ++half) require(partner[half] < 0 || partner[partner[half]] == half, "partner");
-    return rows_of(2, [=] {
-        std::vector<Index> walked, run;
-        std::vector<bool> seen(halves / 2);
-        walked.reserve(halves);
-        for (Index first = 0, chain = 0; first < halves; first += 2) {
-            if (seen[first / 2]) continue;
-            Index start = first;
-            while (partner[start] >= 0 && !seen[start / 2]) seen[start / 2] = true, start = partner[start] ^ 1;
-            if (partner[start] >= 0) start = first;
-            run.assign(1, start);
-            for (Index next; (next = partner[run.back() ^ 1]) >= 0 && next / 2 != start / 2;) run.push_back(next);
-            const bool turns = partner[start] < 0 && (run.back() ^ 1) < start;
-            for (size_t step = 0; step < run.size(); ++step) {
-                const Index half = turns ? run[run.size() - 1 - step] ^ 1 : run[step];
-                seen[half / 2] = true;
-                walked.push_back(half), walked.push_back(chain);
-            }
-            ++chain;
-        }
-        return walked;
-    });
+// The weighted mean of the values in each of the groups; 0 where they weigh nothing. No weights means equal ones.
+void group_means(In<Index> group_array, In<double> value_array, In<double> weight_array, Out<double> mean_array) {
+    const i64 count = group_array.size();
+    const Index* groups = below(group_array, 0, Index(mean_array.size()), "groups");
+    const double* values = sized(value_array, count, "values");
+    const double* weights = weight_array.size() ? sized(weight_array, count, "weights") : nullptr;
+    std::vector<std::pair<double, double>> sums(mean_array.size());
+    for (i64 k = 0; k < count; ++k) {
+        const double weight = weights ? weights[k] : 1;
+        sums[groups[k]].first += values[k] * weight, sums[groups[k]].second += weight;
+    }
+    double* mean = mean_array.data();
+    for (const auto& [sum, total] : sums) *mean++ = total > 0 ? sum / total : sum;
 }
 
 struct Box {
@@ -166,7 +151,8 @@ Indices overlapping_boxes(In<double> probe_array, In<double> segment_array) {
         BoxGrid grid(boxes, 0);
         std::vector<Index> pairs;
         for (Index probe = 0; probe < Index(probes.size()); ++probe)
-            grid.add_pairs(probe, probes[probe], [](Index) { return true; }, pairs);
+            grid.add_pairs(
+                probe, probes[probe], [](Index) { return true; }, pairs);
         return pairs;
     });
 }
@@ -197,7 +183,7 @@ Indices dense_ranks(In<Index> value_array, Index past) {
 
 void bind_graphs(nb::module_& module) {
     module.def("label_groups", label_groups);
-    module.def("walk_chains", walk_chains);
+    bind(module, "group_means", group_means);
     module.def("near_pairs", near_pairs);
     module.def("overlapping_boxes", overlapping_boxes);
     module.def("dense_ranks", dense_ranks);

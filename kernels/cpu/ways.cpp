@@ -1,4 +1,4 @@
-// Ways through a graph, for forming a network: the straightest through each vertex, and the cheapest from many.
+// Ways through a graph, for forming a network: its chains, the straightest at each vertex, and the cheapest from many.
 // Half edge 2 e + side leaves the vertex `edges[2 e + side]`.
 #include <array>
 #include <cmath>
@@ -27,6 +27,56 @@ class Halves {
 const Index* checked_edges(const In<Index>& array, Index vertices) {
     require(array.size() % 2 == 0 && array.size() < 1u << 30 && vertices < 1 << 30, "edges");
     return below(array, 0, vertices, "edges");
+}
+
+// Each half edge's partner, or -1 where its vertex is not plain. A plain vertex has two edges.
+Indices pair_at_plain_vertices(In<Index> edge_array, In<bool> plain_array) {
+    const Index vertices = Index(plain_array.size()), halves = Index(edge_array.size());
+    const Index* edges = checked_edges(edge_array, vertices);
+    return rows_of(1, [=, plain = plain_array.data()] {
+        std::vector<u32> both(vertices);
+        std::vector<Index> partner(halves);
+        for (Index half = 0; half < halves; ++half) both[edges[half]] ^= u32(half);
+        for (Index half = 0; half < halves; ++half) partner[half] = plain[edges[half]] ? both[edges[half]] ^ half : -1;
+        return partner;
+    });
+}
+
+// Four lists end to end: the edges in the order of the chains, each edge's chain, the chains' vertices, and where each
+// chain's vertices start. Chains come in the order of their first edges, and start at their lesser end. A ring starts
+// with its first edge.
+Indices walk_chains(In<Index> edge_array, In<Index> partner_array) {
+    const Index halves = Index(partner_array.size()), count = halves / 2;
+    const Index *edges = sized(edge_array, 2 * count, "edges"),
+                *partner = below(partner_array, -1, 2 * count, "partner");
+    for (Index half = 0; half < halves; ++half) require(partner[half] < 0 || partner[partner[half]] == half, "partner");
+    return rows_of(1, [=] {
+        std::vector<Index> lists, offsets{0}, run;
+        lists.reserve(5 * count + 1);
+        lists.assign(2 * count, -1);
+        Index *step = lists.data(), *chain_of = step + count;
+        for (Index first = 0; first < 2 * count; first += 2) {
+            if (chain_of[first / 2] >= 0) continue;
+            const Index chain = Index(offsets.size()) - 1;
+            Index start = first;
+            while (partner[start] >= 0 && chain_of[start / 2] < 0)
+                chain_of[start / 2] = chain, start = partner[start] ^ 1;
+            if (partner[start] >= 0) start = first;
+            run.assign(1, start);
+            for (Index next; (next = partner[run.back() ^ 1]) >= 0 && next / 2 != start / 2;) run.push_back(next);
+            const bool turns = partner[start] < 0 && (run.back() ^ 1) < start;
+            require(Index(run.size()) <= chain_of - step, "partner");
+            lists.push_back(edges[turns ? run.back() ^ 1 : start]);
+            for (size_t k = 0; k < run.size(); ++k) {
+                const Index half = turns ? run[run.size() - 1 - k] ^ 1 : run[k];
+                *step++ = half / 2, chain_of[half / 2] = chain;
+                lists.push_back(edges[half ^ 1]);
+            }
+            offsets.push_back(Index(lists.size()) - 2 * count);
+        }
+        lists.insert(lists.end(), offsets.begin(), offsets.end());
+        return lists;
+    });
 }
 
 // Each half edge's partner at its vertex, or -1. The cosine between the headings of partners is at most `limit`.
@@ -107,6 +157,8 @@ Indices search_from(In<Index> edge_array, In<double> cost_array, In<Index> sourc
 }  // namespace
 
 void bind_ways(nb::module_& module) {
+    module.def("pair_at_plain_vertices", pair_at_plain_vertices);
+    module.def("walk_chains", walk_chains);
     module.def("pair_straightest", pair_straightest);
     module.def("search_from", search_from);
 }

@@ -11,7 +11,6 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial import KDTree
 
 from gpu_roads.backend import graphs
-from gpu_roads.network.chains import pair_at_plain_vertices
 
 seeds, counts = st.integers(0, 10_000), st.integers(0, 200)
 
@@ -52,10 +51,23 @@ def test_numbering_is_that_of_unique(seed, count):
 @given(seeds, counts)
 def test_chains_take_each_edge_once_and_run_through_partners(seed, count):
     edges = np.random.default_rng(seed).integers(count + 1, size=(count, 2))
-    partner = pair_at_plain_vertices(edges, np.bincount(edges.ravel(), minlength=count + 1) == 2)
-    entered, chain = graphs.walk_chains(partner)
-    assert sorted(entered // 2) == list(range(count))
-    assert np.array_equal(partner[entered[:-1] ^ 1] == entered[1:], np.diff(chain) == 0)
+    partner = graphs.pair_at_plain_vertices(edges, np.bincount(edges.ravel(), minlength=count + 1) == 2)
+    vertices, offsets, steps, of_edge = graphs.walk_chains(edges, partner)
+    assert sorted(steps) == list(range(count))
+    first = np.arange(count) + of_edge[steps]
+    assert np.array_equal(np.sort(edges[steps]), np.sort(np.column_stack([vertices[first], vertices[first + 1]])))
+    assert np.array_equal(np.diff(offsets), np.bincount(of_edge) + 1)
+    halves = np.flatnonzero(partner >= 0)
+    assert np.array_equal(edges.ravel()[halves], edges.ravel()[partner[halves]])
+    assert np.array_equal(of_edge, graphs.groups_of(count, halves // 2, partner[halves] // 2)[1])
+
+
+@given(seeds, counts, st.booleans())
+def test_group_means_are_numpys(seed, count, is_weighted):
+    rng = np.random.default_rng(seed)
+    group, values, weights = rng.integers(30, size=count), rng.normal(size=count), rng.random(count) ** is_weighted
+    wanted = [np.average(values[own], weights=weights[own]) if (own := group == k).any() else 0 for k in range(30)]
+    assert np.allclose(graphs.group_means(group, values, 30, weights if is_weighted else None), wanted)
 
 
 @given(seeds, st.integers(2, 60), counts, st.sampled_from([0.5, 2.0, np.inf]))
