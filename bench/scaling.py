@@ -20,7 +20,7 @@ _COMPARED = ("learned", "spectral", "footprint", "tum")
 Mosaic = Callable[[int], Path]
 
 
-def _extract(scene: Path, method: str, *options: object, python: str = sys.executable) -> Run:
+def timed_extract(scene: Path, method: str, *options: object, python: str = sys.executable) -> Run:
     command = ("extract", scene, "-o", scene.with_name("roads.gpkg"), "--overwrite", "--method", method, *options)
     return run_python("-P", "-m", "gpu_roads", *command, python=python)
 
@@ -30,7 +30,7 @@ def print_speed_up(mosaic_of: Mosaic, earlier: str) -> None:
 
     def cell(side: int, method: str, repeats: int) -> str:
         pairs = [
-            [_extract(mosaic_of(side), method, python=python).seconds for python in (earlier, sys.executable)]
+            [timed_extract(mosaic_of(side), method, python=python).seconds for python in (earlier, sys.executable)]
             for _ in range(repeats)
         ]
         before, now = map(statistics.median, zip(*pairs, strict=True))
@@ -47,7 +47,7 @@ def print_scaling(mosaic_of: Mosaic, methods: Sequence[str]) -> None:
     def rows() -> Iterator[list[str]]:
         for method in methods:
             medium, two, one = (
-                _extract(mosaic_of(side), method, "--workers", workers)
+                timed_extract(mosaic_of(side), method, "--workers", workers)
                 for side, workers in ((MEDIUM, 2), (LARGE, 2), (LARGE, 1))
             )
             yield [
@@ -82,7 +82,7 @@ def client_limit(mosaic_of: Mosaic) -> str:
 def against_a_script(mosaic_of: Mosaic) -> str:
     scene = mosaic_of(USUAL)
     (output := scene.with_name("scripted.gpkg")).unlink(missing_ok=True)
-    theirs, ours = run_python("-m", "bench.scripted", scene, SHIPPED, output), _extract(scene, "learned")
+    theirs, ours = run_python("-m", "bench.scripted", scene, SHIPPED, output), timed_extract(scene, "learned")
     shown = " against ".join(f"{one.seconds:.1f} s and {one.peak_mib:.0f} MiB" for one in (ours, theirs))
     return f"{shown}: {theirs.seconds / ours.seconds:.1f} times faster"
 

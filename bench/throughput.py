@@ -19,6 +19,7 @@ import shapely
 
 import gpu_roads
 from bench.maps import street_map
+from bench.scaling import timed_extract
 from bench.scenes import CRS, arguments, mosaic, repeated
 from bench.tables import print_table
 from gpu_roads.diagnostics import benchmark, charts
@@ -33,12 +34,6 @@ def _shown(run: Run) -> str:
 
 def _against(run: Run, base: Run) -> str:
     return f"{_shown(run)}: {run.seconds / base.seconds:.1f} and {run.peak_mib / base.peak_mib:.2f} times"
-
-
-def _extract(scene: Path, method: str, *options: object) -> Run:
-    return run_command(
-        "extract", scene, "-o", scene.with_name("roads.gpkg"), "--overwrite", "--method", method, *options
-    )
 
 
 def read_ratio(data: Path, work: Path) -> Rows:
@@ -57,7 +52,7 @@ def start_up(data: Path, work: Path) -> Rows:
 
 
 def gigapixel(data: Path, work: Path) -> Rows:
-    yield "`spectral`, a VRT of 1.07 Gpx", _shown(_extract(repeated(mosaic(data, work, 8192), 4), "spectral"))
+    yield "`spectral`, a VRT of 1.07 Gpx", _shown(timed_extract(repeated(mosaic(data, work, 8192), 4), "spectral"))
 
 
 def tiling(data: Path, work: Path) -> Rows:
@@ -77,7 +72,7 @@ def _batch(scenes: list[Path], folder: Path) -> Run:
 def archive(data: Path, work: Path) -> Rows:
     scenes = [mosaic(data, work, 1500, skip) for skip in range(1, 201)]
     few, many = (_batch(scenes[:count], work / "archive") for count in (20, 200))
-    one = _extract(mosaic(data, work, 8192), "auto", "--json")
+    one = timed_extract(mosaic(data, work, 8192), "auto", "--json")
     speeds = [json.loads(run.output)["megapixels"] / run.seconds for run in (many, one)]
     yield "`batch`, 20 scenes of 1500 a side", _shown(few)
     yield "`batch`, 200 of them", _against(many, few)

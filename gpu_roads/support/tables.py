@@ -13,6 +13,7 @@ import shapely
 from numpy.typing import NDArray
 
 from gpu_roads.errors import InputError
+from gpu_roads.support.arrow import arrow_stream
 from gpu_roads.support.crs import WGS84, is_on_earth, parse_crs, reproject, wrap_longitude
 from gpu_roads.support.files import check_target, staged
 from gpu_roads.support.vectors import PARQUET_SUFFIXES, without_sidecars
@@ -22,6 +23,8 @@ TABLE_SUFFIXES = (*_DRIVERS, *PARQUET_SUFFIXES)
 METADATA_KEY = "gpu_roads"
 # A Shapefile's column has ten letters at most.
 _SHAPEFILE_NAMES = {"travel_time_s": "travel_s"}
+_GEOMETRY = "geom"  # a GeoPackage's column
+_ROWS_FOR_ARROW = 3000  # fewer do not repay its import
 
 
 class Layer(NamedTuple):
@@ -118,24 +121,33 @@ class _Ogr:
         import pyogrio.raw
 
         for layer in layers if self.driver == "GPKG" else layers[:1]:
-            geometries, crs, columns = layer.geometries, self.crs, layer.columns.values()
+            geometries, crs = layer.geometries, self.crs
             if self.driver == "GeoJSON" and is_on_earth(crs):
                 geometries, crs = shapely.transform(geometries, self._in_degrees), WGS84
-            is_new = layer.name not in self.counts
+            is_new, wkb = layer.name not in self.counts, shapely.to_wkb(geometries)
+            options = {
+                "layer": self.written.stem if self.driver == "ESRI Shapefile" else layer.name,
+                "driver": self.driver,
+                "geometry_type": layer.geometry_type,
+                "crs": crs,
+                "append": not is_new,
+                **(self.options if is_new else {}),
+            }
+            is_large = self.driver == "GPKG" and len(wkb) >= _ROWS_FOR_ARROW and pyogrio.__gdal_version__ >= (3, 8)
+            stream = arrow_stream(layer.columns | {_GEOMETRY: wkb}) if is_large else None
             with _ogr_errors():
-                pyogrio.raw.write(
-                    str(self.written),
-                    shapely.to_wkb(geometries),
-                    [np.ma.getdata(column) for column in columns],
-                    [self.short_names.get(name, name) for name in layer.columns],
-                    field_mask=[np.ma.getmaskarray(column) if np.ma.is_masked(column) else None for column in columns],
-                    layer=self.written.stem if self.driver == "ESRI Shapefile" else layer.name,
-                    driver=self.driver,
-                    geometry_type=layer.geometry_type,
-                    crs=crs,
-                    append=not is_new,
-                    **(self.options if is_new else {}),
-                )
+                if stream is not None:
+                    pyogrio.raw.write_arrow(stream, str(self.written), geometry_name=_GEOMETRY, **options)
+                else:
+                    columns = layer.columns.values()
+                    pyogrio.raw.write(
+                        str(self.written),
+                        wkb,
+                        [np.ma.getdata(column) for column in columns],
+                        [self.short_names.get(name, name) for name in layer.columns],
+                        field_mask=[np.ma.getmaskarray(one) if np.ma.is_masked(one) else None for one in columns],
+                        **options,
+                    )
             self.counts[layer.name] = self.counts.get(layer.name, 0) + len(geometries)
 
     def close(self) -> None:
@@ -149,6 +161,8 @@ class _Ogr:
                 )
             if info["features"] != count:
                 raise OSError(f"only {info['features']} of {count} features arrived")
+            if self.driver == "GPKG" and count and not info["capabilities"]["fast_spatial_filter"]:
+                raise OSError("its spatial index did not arrive")
         self.written.rename(self.file)
 
 
