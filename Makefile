@@ -2,6 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check
+# Without Python's cache, each process of the tests would compile its imports anew.
+unexport PYTHONDONTWRITEBYTECODE
 export PATH := $(abspath $(BIN)):$(PATH)
 # One build folder for the editable install and the wheel, so that the kernels compile once.
 BUILD := --no-build-isolation --config-settings=build-dir=build/native
@@ -13,7 +15,8 @@ demo: .venv/installed
 	$(BIN)/gpu-roads demo
 
 # Files run in their own order, or the slow sanitizer test would start last and run alone.
-test: lint wheel .venv/router-tried
+test:
+	$(MAKE) --jobs 3 --output-sync lint wheel .venv/router-tried .venv/cuda-tools
 	GPU_ROADS_STRICT=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/test-tools
@@ -60,7 +63,10 @@ clean:
 	done
 	touch $@
 
-.venv/test-tools: .venv/installed tests/requirements-cuda.txt
+.venv/test-tools: .venv/installed
 	$(PIP) install --quiet --no-compile $(BUILD) --group test --editable '.[geo,train]'
+	touch $@
+
+.venv/cuda-tools: .venv/ready tests/requirements-cuda.txt
 	$(PIP) install --quiet --no-compile --no-deps --upgrade --target .venv/cuda --requirement tests/requirements-cuda.txt
 	touch $@

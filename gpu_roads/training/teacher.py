@@ -34,9 +34,11 @@ class Teacher:
                 "make a teacher with `gpu-roads train --size large`"
             )
         self._is_ours = design_of(path) is not None
-        self._content = with_raw_answers(self.model.content) if self._is_ours else self.model.content
         is_in_torch = self._is_ours and (device == "cuda" or has_fast_bfloat16(device))
         self._net = from_onnx(path).folded().to(device) if is_in_torch else None
+        self._content = (
+            with_raw_answers(self.model.content) if self._is_ours and not is_in_torch else self.model.content
+        )
 
     @torch.no_grad()
     def __call__(self, images: Tensor) -> Answer:

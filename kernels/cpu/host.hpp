@@ -79,13 +79,13 @@ GR_HD Floats picked(Floats values, Ints places) {
 
 extern bool use_avx2, use_avx512, use_vnni;
 
-// Runs `work`, inlined whole into one copy for each instruction set.
-#if defined(__x86_64__)
+// Runs `work`, inlined whole into one copy for each instruction set. A build that is all for AVX2 needs only one.
+#if defined(__x86_64__) && !defined(__AVX2__)
 template <class Work> __attribute__((target("avx2,bmi2,popcnt"), flatten)) void run_avx2(Work work) { work(); }
 #endif
 template <class Work> __attribute__((flatten)) void run_portable(Work work) { work(); }
 template <class Work> void with_simd(Work work) {
-#if defined(__x86_64__)
+#if defined(__x86_64__) && !defined(__AVX2__)
     if (use_avx2) return run_avx2(work);
 #endif
     run_portable(work);

@@ -1,6 +1,7 @@
 """Public and labelled files, where they are at hand."""
 
 import importlib.util
+from itertools import cycle, islice
 
 import numpy as np
 import pytest
@@ -17,13 +18,10 @@ from tests.conftest import METHODS
 
 
 def test_every_public_test_file_gives_a_result_or_a_cause(data, command):
-    verbs = [
-        ["info"],
-        ["vectorize", "--overwrite"],
-        *(["extract", "--overwrite", "--method", method] for method in ("auto", *METHODS)),
-    ]
+    methods = cycle(METHODS[1:])  # the others take turns beside `auto`
     for path in [*sorted((data / "formats").iterdir()), *sorted((data / "sar").iterdir())]:
-        for verb in verbs:
+        extracts = [["extract", "--overwrite", "--method", method] for method in ("auto", *islice(methods, 2))]
+        for verb in (["info"], ["vectorize", "--overwrite"], *extracts):
             result = command(*verb, path)
             assert result.status == 0 or result.refused(path.name)
 

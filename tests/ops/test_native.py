@@ -81,6 +81,7 @@ def test_the_kernel_tests_pass_under_the_sanitizers():
         f"-Dnanobind_DIR={nanobind.cmake_dir()}",
         "-DGPU_ROADS_SANITIZE=ON",
         "-DCMAKE_CXX_COMPILER=g++",
+        f"-DCMAKE_CXX_FLAGS={'' if SIMD == 'portable' else '-mavx2 -mbmi2'}",  # one copy compiles in half the time
     ]
     subprocess.run([cmake, "-S", ROOT, "-B", build, *options], check=True, capture_output=True)
     subprocess.run([cmake, "--build", build, "-j2"], check=True, capture_output=True)

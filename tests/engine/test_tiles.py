@@ -1,0 +1,44 @@
+"""Laying out tiles, and the chunks that are decoded for them."""
+
+from collections import Counter
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import gpu_roads
+from gpu_roads.engine import tasks
+from gpu_roads.scene import reader
+from gpu_roads.scene.grid import Box
+from tests import drawing
+
+
+@given(st.integers(1, 5000), st.integers(1, 5000), st.integers(1, 4))
+def test_tiles_cover_a_scene_once_and_keep_the_workers_busy(rows, cols, workers):
+    grid = SimpleNamespace(box=Box(0, 0, cols, rows))
+    grid.cells = lambda side: [
+        Box(x, y, x + side, y + side).clipped(grid.box) for y in range(0, rows, side) for x in range(0, cols, side)
+    ]
+    tiles = tasks.plan_tiles(
+        SimpleNamespace(grid=grid, options=SimpleNamespace(tile_size=None)), largest=2048, workers=workers
+    )
+    covered = np.zeros((rows, cols), np.uint8)
+    for tile in tiles:
+        covered[tile.inside(grid.box)] += 1
+        assert 0 < min(tile.shape) <= max(tile.shape) <= 2048
+    assert (covered == 1).all()
+    assert len(tiles) >= workers or min(rows, cols) < 1024 or 2 * min(rows, cols) < max(rows, cols) + 128
+
+
+@pytest.mark.parametrize(("method", "tile_size"), [("learned", 320), ("spectral", 448), ("ridge", 128)])
+def test_each_chunk_is_decoded_once_and_goes_with_its_last_tile(tmp_path, monkeypatch, method, tile_size):
+    scene = drawing.save(tmp_path / "scene.tif", drawing.photo([[(0, 100), (1300, 900)]], 9, (1100, 1300)))
+    decoded, left, decode, release = Counter(), [], reader.decode, reader.release
+    monkeypatch.setattr(reader, "decode", lambda *place: (decoded.update([place[2]]), decode(*place))[1])
+    monkeypatch.setattr(
+        reader, "release", lambda one: (left.extend(key for key in reader._chunks if key[0] == one.token), release(one))
+    )
+    assert len(gpu_roads.extract(scene, method=method, tile_size=tile_size, workers=1))
+    assert (set(decoded.values()), left) == ({1}, [])
