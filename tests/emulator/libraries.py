@@ -97,23 +97,8 @@ class DeviceArray:
     get, set = recorded("cupy.ndarray.get", _get), recorded("cupy.ndarray.set", _set)
 
 
-for _name in (
-    "getitem",
-    "setitem",
-    "add",
-    "sub",
-    "mul",
-    "floordiv",
-    "mod",
-    "rshift",
-    "gt",
-    "ge",
-    "lt",
-    "eq",
-    "and",
-    "invert",
-):
-    setattr(DeviceArray, f"__{_name}__", lifted(getattr(operator, f"__{_name}__")))
+for _name in ("getitem", "setitem", "add", "sub", "mul", "floordiv", "mod", "rshift", "gt", "eq", "invert"):
+    setattr(DeviceArray, f"__{_name}__", lifted(getattr(operator, _name)))
 for _name in ("astype", "reshape", "take"):
     setattr(DeviceArray, _name, recorded(f"cupy.ndarray.{_name}", lifted(getattr(np.ndarray, _name))))
 

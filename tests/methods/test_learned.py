@@ -56,13 +56,3 @@ def test_a_gap_is_bridged_along_the_faint_road_and_only_there(tmp_path, level, p
     network = gpu_roads.extract(scene, model=model, set=values, tile_size=tile_size)
     assert (drawing.parts(network), network.junction_count) == (parts, 0)
     assert drawing.share_near(network, on_map(lines(*roads)), 3.0) > 0.99
-
-
-@pytest.mark.parametrize("turns", range(4))
-@pytest.mark.parametrize(("faint_to", "wanted_m"), [(200, 200), (185, 165)])
-def test_a_faint_end_stays_only_if_it_leaves_the_scene(tmp_path, turns, faint_to, wanted_m):
-    sure, faint = (drawing.cover([[(0, 60), (end, 60)]], 7, (120, 200)) for end in (165, faint_to))
-    probability = np.rot90(np.maximum(0.95 * sure, 0.55 * faint), turns)
-    scene = drawing.save(tmp_path / "end.tif", np.float32([np.log((probability + 0.004) / (1.004 - probability))] * 3))
-    model = write_model(tmp_path / "m.onnx", weights=[[1, 0, 0]], bias=[0], normalisation="raw", threshold="0.75")
-    assert gpu_roads.extract(scene, model=model, tile_size=64).length_m == pytest.approx([wanted_m], abs=6)

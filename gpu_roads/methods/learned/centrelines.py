@@ -93,11 +93,6 @@ class CentrelineMethod(Method[P]):
         """The level, of 255, from which a pixel is road."""
         return _level(self.params.threshold)
 
-    @property
-    def faint_level(self) -> int:
-        """That from which it is road between sure ones."""
-        return min(_level(self.params.low_threshold), self.sure_level)
-
     def close_gaps(self, tile: Tile, levels: Array, cells: Array, thinned: Array) -> bool:
         """Turn on further `cells` where a road seems to go on, and tell whether there were any."""
         return False
@@ -107,9 +102,9 @@ class CentrelineMethod(Method[P]):
 
         `width_at` gives the roads' widths in pixels at flat indices. Without it they are measured in `levels`.
         """
-        backend, resolution = tile.backend, self.grid.resolution
+        backend, resolution, high = tile.backend, self.grid.resolution, self.sure_level
         _repeat_outward(levels, *self.grid.box.clipped(tile.box).inside(tile.box), self.beyond)
-        cells = skeleton.hysteresis(backend, levels, self.faint_level, self.sure_level, self.reach)
+        cells = skeleton.hysteresis(backend, levels, min(_level(self.params.low_threshold), high), high, self.reach)
         thinned = skeleton.thin(backend, cells, self.max_width)
         if self.close_gaps(tile, levels, cells, thinned):
             thinned = skeleton.thin(backend, cells, self.max_width)

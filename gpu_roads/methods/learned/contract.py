@@ -25,7 +25,7 @@ class LearnedParams(CentrelineParams):
 
     threshold: float = Field(0.75, gt=0, le=1, description="this probability is road")
     low_threshold: float = Field(0.4, gt=0, le=1, description="this is road where it joins two roads")
-    bridge_m: float = Field(40.0, ge=0, le=200, description="how far the low threshold reaches from a road")
+    bridge_m: float = Field(16.0, ge=0, le=200, description="how far the low threshold reaches from a road")
     max_width_m: float = Field(40.0, gt=0, le=300, description="wider areas get no centreline")
     path_m: float = Field(60.0, ge=0, le=100, description="the longest path through the probabilities over a gap")
     path_doubt_m: float = Field(

@@ -22,7 +22,6 @@ from gpu_roads.scene.sample import Sample
 
 # A path starts only from a road that is at least this many pixels long; shorter ones have no sure heading.
 _LEAST_START = 8
-_RIM = 6  # pixels, which hold at least one whole step of a traced line
 
 
 def _is_fed_as_ours(model: Model, params: LearnedParams) -> bool:
@@ -87,20 +86,10 @@ class Learned(CentrelineMethod[LearnedParams]):
 
     def detect(self, tile: Tile) -> Lines:
         if self.scaling is None:
-            levels, width_at = running.run_model(tile, self.model, self.mix, int8=self.params.int8)
-        else:
-            wanted = tile.core.grown(self.tracing_halo)
-            found = feeding.road_levels(tile, wanted, self.model, self.params, self.scaling, self.window)
-            levels, width_at = tile.backend.upload(found), None
-        self._trust_rim(tile, levels)
-        return self.trace(tile, levels, width_at)
-
-    def _trust_rim(self, tile: Tile, levels: Array) -> None:
-        """Make a faint road sure at the scene's border. The model sees little there, and the rest lies beyond."""
-        inner = self.grid.box.grown(-_RIM)
-        left, top, right, bottom = np.maximum(np.subtract(inner, tile.box[:2] * 2), 0).tolist()
-        for rim in (levels[:top], levels[bottom:], levels[:, :left], levels[:, right:]):
-            rim[(rim >= self.faint_level) & (rim < self.sure_level)] = self.sure_level
+            return self.trace(tile, *running.run_model(tile, self.model, self.mix, int8=self.params.int8))
+        wanted = tile.core.grown(self.tracing_halo)
+        levels = feeding.road_levels(tile, wanted, self.model, self.params, self.scaling, self.window)
+        return self.trace(tile, tile.backend.upload(levels))
 
     def close_gaps(self, tile: Tile, levels: Array, cells: Array, thinned: Array) -> bool:
         if not self.path_reach:
