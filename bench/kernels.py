@@ -1,7 +1,7 @@
 """Each kernel beside what one would otherwise use: one thread, the same real input, and answers that agree."""
 
 import statistics
-import time
+import timeit
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ from gpu_roads.backend import get_backend
 from gpu_roads.network.graph import Graph
 from gpu_roads.ops import footprint, kmeans, radon, skeleton, steger, texture
 
-SIDE, REPEATS = 2048, 5
+SIDE, REPEATS = 2048, 9
 cpu = get_backend("cpu")
 
 
@@ -31,13 +31,10 @@ class Contest(NamedTuple):
     agree: Callable[[Any, Any], Any]
 
 
-def timed(work: Callable[[], Any]) -> tuple[Any, float]:
-    answer, seconds = work(), []
-    for _ in range(REPEATS):
-        start = time.perf_counter()
-        work()
-        seconds.append(time.perf_counter() - start)
-    return answer, statistics.median(seconds)
+def median_seconds(*works: Callable[[], Any]) -> list[float]:
+    """The works take turns, so that a change in the machine's speed meets them all."""
+    rounds = [[timeit.timeit(work, number=1) for work in works] for _ in range(REPEATS)]
+    return [statistics.median(seconds) for seconds in zip(*rounds, strict=True)]
 
 
 def road_mask(path: Any) -> Any:
@@ -152,9 +149,9 @@ def main() -> None:
 
     def rows() -> Iterator[list[str]]:
         for contest in contests(image, mask):
-            (ours, seconds), (theirs, slower) = timed(contest.ours), timed(contest.theirs)
-            if not contest.agree(ours, theirs):
+            if not contest.agree(contest.ours(), contest.theirs()):
                 raise SystemExit(f"{contest.name}: the answers differ")
+            seconds, slower = median_seconds(contest.ours, contest.theirs)
             yield [
                 contest.name,
                 contest.rival,

@@ -29,11 +29,17 @@ GR_HD u16 to_half(float value) {
 #else
 // Finite values only. A half's bits, moved to a float's places, are the same number times 2^-112.
 GR_HD float from_half(u16 half) {
-    union { u32 bits; float value; } number = {u32(half & 0x8000) << 16 | u32(half & 0x7fff) << 13};
+    union {
+        u32 bits;
+        float value;
+    } number = {u32(half & 0x8000) << 16 | u32(half & 0x7fff) << 13};
     return number.value * 0x1p112f;
 }
 GR_HD u16 to_half(float value) {
-    union { float value; u32 bits; } number = {value};
+    union {
+        float value;
+        u32 bits;
+    } number = {value};
     const u32 sign = number.bits >> 16 & 0x8000, size = number.bits & 0x7fffffff;
     if (magnitude(value) < 0x1p-14f) return u16(sign | u32(rintf(magnitude(value) * 0x1p24f)));
     return u16(sign | (size - (112u << 23) + 0xfff + (size >> 13 & 1)) >> 13);  // to the nearest, or the even one
@@ -48,7 +54,8 @@ struct Packing {
 
     GR_HD int squares(int pixels) const { return (pixels + 2 * pad) / side; }
     template <class T, class Band> GR_HD T input(Band band, const float* weights, int bands, int colour) const {
-        return clamp(weighted_sum<T>(band, weights + colour * (bands + 1), bands), all_lanes<T>(low), all_lanes<T>(high));
+        return clamp(weighted_sum<T>(band, weights + colour * (bands + 1), bands), all_lanes<T>(low),
+                     all_lanes<T>(high));
     }
 };
 

@@ -6,9 +6,7 @@ namespace gr {
 
 constexpr int kMaxGaussianRadius = 48;
 
-template <class T> struct Derivatives {
-    T x, y, xx, xy, yy;
-};
+template <class T> struct Derivatives { T x, y, xx, xy, yy; };
 
 // A Gaussian along one axis. `value(k)` lies k pixels on, and `taps` start in the middle.
 template <class T, class Value> GR_HD T smoothed(Value value, const float* taps, int radius) {
@@ -25,25 +23,29 @@ template <class T, class At> GR_HD Derivatives<T> derivatives(At at) {
 }
 
 // `level` is 0 where the pixel holds no line point; else the point lies `offset` along the normal.
-template <class T> struct LinePoint {
-    T level, normal_x, normal_y, offset;
-};
+template <class T> struct LinePoint { T level, normal_x, normal_y, offset; };
+
+// The Hessian, signed so that a line of the wanted kind curves upward, and the contrast of a bar that would do so.
+template <class T> struct Curvature { T skew, twist, spread, across, along, level; };
 
 // `gain` turns curvature into the contrast of a bar; it is positive for bright lines.
 // `roundness` is how much the curvature along the line, which marks a blob, counts against it.
-template <class T> GR_HD LinePoint<T> line_point(const Derivatives<T>& d, float gain, float roundness) {
+template <class T> GR_HD Curvature<T> curvature(const Derivatives<T>& d, float gain, float roundness) {
     const float sign = gain > 0 ? -1.f : 1.f;
     const T mean = (d.xx + d.yy) * (0.5f * sign), skew = (d.xx - d.yy) * (0.5f * sign), twist = d.xy * sign;
     const T spread = root(skew * skew + twist * twist), across = mean + spread, along = mean - spread;
-    const T x = skew > T{} ? skew + spread : twist, y = skew > T{} ? twist : spread - skew;
+    const T level = lesser((across - greater(along, T{}) * roundness) * magnitude(gain), all_lanes<T>(255.f));
+    return {skew, twist, spread, across, along, magnitude(along) <= across ? level : T{}};
+}
+
+template <class T> GR_HD LinePoint<T> line_point(const Derivatives<T>& d, const Curvature<T>& c, float gain) {
+    const T x = c.skew > T{} ? c.skew + c.spread : c.twist, y = c.skew > T{} ? c.twist : c.spread - c.skew;
     const T tiny = all_lanes<T>(1e-12f), inverse = 1.f / greater(root(x * x + y * y), tiny);
     const T normal_x = x * inverse, normal_y = y * inverse;
-    const T offset = (d.x * normal_x + d.y * normal_y) * -sign / greater(across, tiny);
+    const T offset = (d.x * normal_x + d.y * normal_y) * (gain > 0 ? 1.f : -1.f) / greater(c.across, tiny);
     // A little over half a pixel, or both neighbours of a point on their border would disown it.
     const T outside = magnitude(offset) * greater(magnitude(normal_x), magnitude(normal_y)) - 0.6f;
-    const T level = (across - greater(along, T{}) * roundness) * magnitude(gain);
-    return {greater(outside, magnitude(along) - across) <= T{} ? lesser(level, all_lanes<T>(255.f)) : T{}, normal_x,
-            normal_y, offset};
+    return {outside <= T{} ? c.level : T{}, normal_x, normal_y, offset};
 }
 
 struct PackedPoint {
@@ -51,7 +53,9 @@ struct PackedPoint {
 };
 
 // A field of a packed point is 127 times its number, which lies within -1 and 1.
-GR_HD i8 point_field(float value) { return i8(int(value * 127.f + 128.5f) - 128); }
+// This is that plus 128, to be rounded down.
+template <class T> GR_HD T raised_field(T value) { return value * 127.f + 128.5f; }
+GR_HD i8 point_field(float value) { return i8(int(raised_field(value)) - 128); }
 GR_HD PackedPoint packed(float normal_x, float normal_y, float offset, int scale) {
     return {point_field(normal_x), point_field(normal_y), point_field(offset), i8(scale)};
 }

@@ -27,14 +27,18 @@ template <class T> GR_HD void to_floats(const T* __restrict from, float* __restr
     for (int i = 0; i < count; ++i) to[i] = float(from[i]);
 }
 
+inline const void* checked_samples(const AnySamples& samples, int type, int bands, int count) {
+    require_type(samples, type);
+    require(type != kInt32, "the sample type");
+    require(bands >= 1 && bands <= kMaxBands, "bands");
+    return sized(samples, i64(bands) * count, "samples");
+}
+
 // No block reaches over the end of a row.
 template <class Visit>
 void each_block_of_rows(const AnySamples& samples, int type, int bands, int rows, int width, Visit visit) {
     const int count = rows * width;
-    require_type(samples, type);
-    require(type != kInt32, "the sample type");
-    require(bands >= 1 && bands <= kMaxBands, "bands");
-    const void* data = sized(samples, i64(bands) * count, "samples");
+    const void* data = checked_samples(samples, type, bands, count);
     with_simd([=] {
         SampleBlock block(bands);
         for (; block.first < count; block.first += block.size) {

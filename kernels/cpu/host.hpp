@@ -77,6 +77,12 @@ GR_HD Floats picked(Floats values, Ints places) {
 #endif
 }
 
+// Whether any lane of a comparison holds.
+GR_HD bool any(Ints holds) {
+    const Words words = Words(holds);
+    return (words[0] | words[2]) | (words[1] | words[3]);
+}
+
 extern bool use_avx2, use_avx512, use_vnni;
 
 // Runs `work`, inlined whole into one copy for each instruction set. A build that is all for AVX2 needs only one.

@@ -44,7 +44,8 @@ void road_scores(In<u8> grey_array, int height, int width, In<int> place_array, 
             if (grey.holds(at.x - reach, at.y - reach) && grey.holds(at.x + reach, at.y + reach))
                 scores[i] = score([&, own = grey.data + at.y * width + at.x](int n) { return own[steps[n]]; });
             else
-                scores[i] = score([&](int n) { return grey.or_edge(at.x + offsets[2 * n], at.y + offsets[2 * n + 1]); });
+                scores[i] =
+                    score([&](int n) { return grey.or_edge(at.x + offsets[2 * n], at.y + offsets[2 * n + 1]); });
         }
     });
 }

@@ -63,22 +63,33 @@ class SmoothRows {
     }
 };
 
+// Eight `PackedPoint`s.
+GR_HD Ints packed_eight(const LinePoint<Floats>& point, int scale) {
+    auto field = [](Floats value) { return (__builtin_convertvector(raised_field(value), Ints) ^ 128) & 255; };
+    return field(point.normal_x) | field(point.normal_y) << 8 | field(point.offset) << 16 | scale << 24;
+}
+
 // The line points of up to `kBlock` pixels of a row, with a level of 0 where they are under `least`.
+// Most runs of eight pixels curve too little, and need no normal.
 GR_HD void find_points(const float* const* rows, int first, int count, float gain, float roundness, float least,
                        int scale, u8* __restrict levels, PackedPoint* __restrict points) {
-    float level[kBlock], normal_x[kBlock], normal_y[kBlock], offset[kBlock];
-    Derivatives<Floats> all[kBlock / kLanes];
-    for (int i = 0; i < count; i += kLanes)
-        all[i / kLanes] =
-            derivatives<Floats>([&](int dx, int dy) { return load<Floats>(rows[1 + dy] + first + i + 1 + dx); });
+    auto slopes_at = [&](int i) {
+        return derivatives<Floats>([&](int dx, int dy) { return load<Floats>(rows[1 + dy] + first + i + 1 + dx); });
+    };
+    Curvature<Floats> curved[kBlock / kLanes];
+    int places[kBlock / kLanes], kept = 0, level[kBlock];
+    for (int i = 0; i < count; i += kLanes) curved[i / kLanes] = curvature(slopes_at(i), gain, roundness);
     for (int i = 0; i < count; i += kLanes) {
-        const auto point = line_point(all[i / kLanes], gain, roundness);
-        const auto is_point = point.level >= least;
-        store(level + i, is_point ? point.level : Floats{}), store(offset + i, is_point ? point.offset : Floats{});
-        store(normal_x + i, point.normal_x), store(normal_y + i, point.normal_y);
+        store(level + i, Ints{});
+        places[kept] = i, kept += any(curved[i / kLanes].level >= least);
     }
-    for (int i = 0; i < count; ++i) levels[i] = u8(int(level[i]));
-    for (int i = 0; i < count; ++i) points[i] = packed(normal_x[i], normal_y[i], offset[i], scale);
+    for (int k = 0; k < kept; ++k) {
+        const int i = places[k];
+        const auto point = line_point(slopes_at(i), curved[i / kLanes], gain);
+        store(level + i, __builtin_convertvector(point.level >= least ? point.level : Floats{}, Ints));
+        store(points + i, packed_eight(point, scale));
+    }
+    for (int i = 0; i < count; ++i) levels[i] = u8(level[i]);
 }
 
 GR_HD void keep_stronger(const u8* __restrict new_levels, const PackedPoint* __restrict new_points, int count,
@@ -108,12 +119,12 @@ void line_points(In<u8> grey_array, In<u8> valid_array, int height, int width, I
 
     with_simd([&] {
         const float* rows[3] = {nullptr, smooth.make(-1), smooth.make(0)};
+        PackedPoint fields[kBlock] = {};
         for (int y = 0; y < height; ++y) {
             rows[0] = rows[1], rows[1] = rows[2], rows[2] = smooth.make(y + 1);
             const bool is_clear = y >= rim && y + rim < height && holes_above[y + rim + 1] == holes_above[y - rim];
             for (int x = 0; x < width; x += kBlock) {
                 u8 found[kBlock];
-                PackedPoint fields[kBlock];
                 const int count = std::min(kBlock, width - x);
                 find_points(rows, x, count, gain, roundness, least, scale, found, fields);
                 auto check = [&](int i) { found[i] *= has_valid_flanks(fields[i], valid, x + i, y, flank); };
@@ -163,7 +174,8 @@ GR_HD void measure_eight(const Plane& grey, const int* pixels, const Cut<Floats>
         }
     }
     Floats fields[kProfileFields];
-    line_profile(cut, [&](int across, int track) { return reading(across, track).grey(); }, longest, fields);
+    line_profile(
+        cut, [&](int across, int track) { return reading(across, track).grey(); }, longest, fields);
     for (int lane = 0; lane < kLanes; ++lane)
         for (int field = 0; field < kProfileFields; ++field)
             profiles[lane * kProfileFields + field] = fields[field][lane];

@@ -39,8 +39,8 @@ extern "C" __global__ void pack_squares(const void* samples, int type, int bands
 extern "C" __global__ void convolve(const u16* in, int in_rows, int in_cols, int in_channels, const u16* weights,
                                     const float* bias, int kernel, int stride, int dilation, int pad, int up, int relu,
                                     int has_skip, const u16* skip, int rows, int cols, int channels, u16* out) {
-    const Layer layer{in_rows, in_cols, in_channels, rows, cols, channels, kernel, stride, dilation, pad, up, has_skip,
-                      relu};
+    const Layer layer{in_rows, in_cols,  in_channels, rows, cols,     channels, kernel,
+                      stride,  dilation, pad,         up,   has_skip, relu};
     const int groups = channels / kOutputs, first_output = int(blockIdx.x) % groups * kOutputs;
     const int left = int(blockIdx.x) / groups * kSide, top = int(blockIdx.y) * kSide;
     const int span = (kSide - 1) * stride + (kernel - 1) * dilation + 1, taps = kernel * kernel;

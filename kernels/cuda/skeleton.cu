@@ -42,8 +42,9 @@ __device__ void run_steps(const Plane& before, int low, int high, int steps, u8*
 extern "C" __global__ void close_pinholes(const u8* levels, int height, int width, u8* closed) {
     const int x = thread_number() % width, y = thread_number() / width;
     if (y < height)
-        closed[y * width + x] = u8(
-            without_pinhole<int>([&](int dx, int dy) { return Plane{levels, height, width}.or_zero(x + dx, y + dy); }));
+        closed[y * width + x] = u8(without_pinhole<int>([&](int dx, int dy) {
+            return Plane{levels, height, width}.or_zero(x + dx, y + dy);
+        }));
 }
 
 extern "C" __global__ void grow_cells(const u8* before, int height, int width, int low, int high, int steps, u8* after,

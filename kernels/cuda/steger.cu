@@ -23,8 +23,8 @@ extern "C" __global__ void line_points(const u8* grey, const u8* valid, int heig
     Block{}.each(32 * 16, [&](int i) {
         const int col = i % 32 + 1, row = i / 32 + 1, x = left + col, y = top + row, at = y * width + x;
         if (!image.holds(x, y)) return;
-        const auto point = line_point(
-            derivatives<float>([&](int dx, int dy) { return smooth[(row + dy) * kCols + col + dx]; }), gain, roundness);
+        const auto slopes = derivatives<float>([&](int dx, int dy) { return smooth[(row + dy) * kCols + col + dx]; });
+        const auto point = line_point(slopes, curvature(slopes, gain, roundness), gain);
         if (point.level < least || int(point.level) <= levels[at]) return;
         const PackedPoint own = packed(point.normal_x, point.normal_y, point.offset, scale);
         if (has_valid_flanks(own, {valid, height, width}, x, y, flank))

@@ -49,17 +49,16 @@ def test_pixels_go_to_the_nearest_centre(cpu, seed, bands, clusters, dtype):
     assert np.array_equal(found, np.where(valid, wanted, clusters) + 7)
 
 
+@pytest.mark.parametrize("values", [255 - np.arange(17), np.arange(17), np.arange(17) % 2, np.arange(17) % 3 * 2])
 @pytest.mark.parametrize("darkest", [0, 245])
-def test_the_table_of_colours_for_a_large_image_changes_no_pixel(cpu, darkest):
+def test_the_table_of_colours_for_a_large_image_changes_no_pixel(cpu, darkest, values):
     rng = np.random.default_rng(darkest)
     pixels, valid = rng.integers(darkest, 256, (3, 401, 333), np.uint8), (rng.random((401, 333)) < 0.9).astype(np.uint8)
     pixels[:, :2], pixels[:, -2:] = 0, 255
-    planes = kmeans.cluster_planes(rng.normal(size=(16, 3)), np.column_stack([np.eye(3) / 4, np.full(3, -62.5)]))
-    found, wanted = (
-        kmeans.assign_clusters(cpu, pixels.astype(kind), valid, planes, 255 - np.arange(17)) for kind in ("u1", "u2")
-    )
+    planes = kmeans.cluster_planes(rng.uniform(darkest, 255, (16, 3)), np.eye(3, 4))
+    found, wanted = (kmeans.assign_clusters(cpu, pixels.astype(kind), valid, planes, values) for kind in ("u1", "u2"))
     assert np.array_equal(found, wanted)
-    assert len(np.unique(found)) > 5
+    assert np.array_equal(np.unique(found), np.unique(values))
 
 
 def test_fitting_follows_lloyd(cpu):
