@@ -13,7 +13,8 @@ target_compile_features(_native PRIVATE cxx_std_17)
 # No fused multiply-add, so that every instruction set and CUDA round alike.
 target_compile_options(_native PRIVATE -ffp-contract=off -fno-math-errno -fno-trapping-math -Wall -Wno-psabi)
 if(GPU_ROADS_SANITIZE)
-  target_compile_options(_native PRIVATE -O1 -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all)
+  # Optimising would take longer than the tests then run.
+  target_compile_options(_native PRIVATE -O0 -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all)
   target_link_options(_native PRIVATE -fsanitize=address,undefined)
 endif()
 

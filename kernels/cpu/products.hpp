@@ -65,7 +65,8 @@ struct Vnni : Avx512 {
 template <class Work> GR_AVX2 __attribute__((flatten)) void run_products(Avx2 isa, Work work) { work(isa); }
 template <class Work> GR_AVX512 __attribute__((flatten)) void run_products(Avx512 isa, Work work) { work(isa); }
 template <class Work> GR_VNNI __attribute__((flatten)) void run_products(Vnni isa, Work work) { work(isa); }
-// Runs `work` with the best of the three sets that the processor has.
+// Runs `work` with the best of the three sets that the processor has. It must be inlined even in a build that does not
+// optimise, as functions for different sets pass vectors in different places.
 template <class Work> void with_products(Work work) {
     if (use_vnni) return run_products(Vnni{}, work);
     use_avx512 ? run_products(Avx512{}, work) : run_products(Avx2{}, work);

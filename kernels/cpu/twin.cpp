@@ -199,7 +199,7 @@ void convolve_bytes(In<u8> in, int in_rows, int in_cols, int in_channels, In<sho
                           dilation,
                           pad,
                           up};
-    with_products([=](auto isa) {
+    with_products([=](auto isa) __attribute__((always_inline)) {
         using Isa = decltype(isa);
         if (!by_patches) return convolve_pixels<Isa>(layer);
         kernel == 2 ? convolve_patches<Isa, 5>(layer) : convolve_patches<Isa, 4>(layer);

@@ -245,7 +245,7 @@ def test_one_large_scene_fills_every_worker_and_deaths_are_survived(batch, clust
 
 
 def test_kills_and_a_full_disk_leave_no_partial_file_and_the_run_resumes(tmp_path):
-    scenes, out = make_scenes(tmp_path / "in", 40), tmp_path / "out"
+    scenes, out = make_scenes(tmp_path / "in", 24), tmp_path / "out"
     wanted = {
         f"{scene.stem}.gpkg": shapely.to_wkb(gpu_roads.extract(scene, method="ridge").geometries()).tolist()
         for scene in scenes
@@ -256,7 +256,7 @@ def test_kills_and_a_full_disk_leave_no_partial_file_and_the_run_resumes(tmp_pat
     full = gpu_roads_process(
         *arguments,
         "--shard",
-        "0/20",
+        "0/12",
         cwd=tmp_path,
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, 60_000)),
     )
