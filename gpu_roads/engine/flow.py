@@ -79,6 +79,7 @@ class Flow:
         self.rank = {block: rank for rank, block in enumerate(self.tiles_by_block)}
         self.unstitched, self.stitcher = deque(self.tiles_by_block), Stitcher(self.tiles_by_block)
         self.matches: dict[int, list[Match]] = {}
+        self.at_hand: dict[int, BlockRoads] = {}  # the next block to stitch, which need not be read back
         self.token = uuid.uuid4().hex  # Dask's dashboard shows the word before it
         self.tiles_done = 0
         self.tile_count = sum(len(self._tiles_for(blocks)) for blocks in self._sections())
@@ -135,9 +136,12 @@ class Flow:
             if kind == "block":
                 self.store[number], seconds = result
                 timing.add_all(seconds)
+                if number == self.unstitched[0]:
+                    self.at_hand[number] = result[0]
             else:
                 self.matches[number] = result
         while self.unstitched and (block := self.unstitched[0]) in self.matches and block in self.store:
             with timing.timed("stitch"):
-                part = self.stitcher.add(block, self.store[block], self.matches.pop(self.unstitched.popleft()))
+                found = self.at_hand.pop(block) if block in self.at_hand else self.store[block]
+                part = self.stitcher.add(block, found, self.matches.pop(self.unstitched.popleft()))
             self.deliver(part)

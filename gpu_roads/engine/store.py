@@ -18,7 +18,6 @@ from gpu_roads.support.files import check_folder, is_partial, staged
 
 WORK_VERSION = 1
 _RECORD = "gpu-roads-work.json"
-_MOST_FRESH = 4
 _ARRAYS = ("xy", "offsets", *ROAD_FIELDS, *NODE_FIELDS)
 
 logger = logging.getLogger(__name__)
@@ -42,7 +41,6 @@ class WorkFolder:
 
     def __init__(self, folder: Path, identity: dict[str, Any], like: Roads) -> None:
         self.folder, self._like = folder, like
-        self._fresh: dict[int, BlockRoads] = {}  # most blocks are stitched as soon as they are stored
         digest = hashlib.sha256(json.dumps(identity, sort_keys=True, default=repr).encode()).hexdigest()
         # The name tells whose a block is, even if two runs were to share the folder.
         self._suffix = f"-{digest[:16]}.npz"
@@ -90,8 +88,6 @@ class WorkFolder:
         return block in self._finished
 
     def __getitem__(self, block: int) -> BlockRoads:
-        if block in self._fresh:
-            return self._fresh.pop(block)
         with np.load(self._file(block)) as stored:
             arrays = {name: stored[name] for name in _ARRAYS}
             arrays = {name: one.astype(object) if one.dtype.kind == "U" else one for name, one in arrays.items()}
@@ -102,7 +98,6 @@ class WorkFolder:
         with staged(self._file(block)) as file:
             np.savez(file, **{name: one.astype(str) if one.dtype == object else one for name, one in arrays.items()})
         self._finished.add(block)
-        self._fresh = dict([*self._fresh.items(), (block, found)][-_MOST_FRESH:])
 
     def remove(self) -> None:
         """Delete the folder, but nothing in it that a run did not write."""

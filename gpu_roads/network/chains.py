@@ -12,7 +12,7 @@ import shapely
 
 from gpu_roads.backend.graphs import pair_at_plain_vertices as pair_at_plain_vertices
 from gpu_roads.backend.graphs import walk_chains
-from gpu_roads.network.geometry import degrees_between, group_means, unit
+from gpu_roads.network.geometry import as_complex, as_pairs, degrees_between, group_means, unit
 from gpu_roads.network.lines import Flags, Floats, Indices, line_numbers, step_starts
 
 
@@ -102,8 +102,7 @@ class Chains:
         return self.offsets[chain + side] - side
 
     def _station_from_ends(self, end: Indices, distance: Floats | float) -> Floats:
-        chain, side = np.divmod(end, 2)
-        return self.stations[self._place_of(end)] + np.minimum(distance, self.lengths[chain]) * (1 - 2 * side)
+        return self.stations[self._place_of(end)] + np.minimum(distance, self.lengths[end // 2]) * (1 - end % 2 * 2)
 
     def places_around(self, end: Indices, distance: float) -> tuple[Indices, Indices]:
         """The last place that is under `distance` in from each end, and the one after it. The chain must be longer."""
@@ -118,8 +117,7 @@ class Chains:
         return self._points_at(self._station_from_ends(end, distance))
 
     def _points_at(self, station: Floats) -> Floats:
-        points = self.xy.astype(np.float64, copy=False).view(np.complex128).ravel()  # one search serves both axes
-        return np.asarray(np.interp(station, self.stations, points)).view(np.float64).reshape(-1, 2)
+        return as_pairs(np.asarray(np.interp(station, self.stations, as_complex(self.xy))))  # one search for both axes
 
     def headings(self, end: Indices, distance: Floats | float) -> Floats:
         """Unit vectors out of the ends, over their last `distance`."""

@@ -3,12 +3,22 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpu_roads.backend.graphs import group_means as group_means
 from gpu_roads.backend.graphs import groups_of as groups_of
 from gpu_roads.backend.graphs import near_pairs as near_pairs
 from gpu_roads.backend.graphs import overlapping_boxes as overlapping_boxes
 from gpu_roads.network.lines import Flags, Floats, Indices
+
+
+def as_complex(points: Floats) -> NDArray[np.complex128]:
+    """Points (..., 2) as one number each. NumPy is several times faster on these than on rows of two."""
+    return points.astype(np.float64, copy=False).view(np.complex128)[..., 0]
+
+
+def as_pairs(points: NDArray[np.complex128]) -> Floats:
+    return points.view(np.float64).reshape(-1, 2)
 
 
 def dot(a: Floats, b: Floats) -> Floats:

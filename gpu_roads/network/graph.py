@@ -6,11 +6,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gpu_roads.backend.graphs import pair_straightest
 from gpu_roads.network.chains import Chains, pair_at_plain_vertices
-from gpu_roads.network.geometry import group_means, groups_of, least_in_group, norm, point_along, ranks_within
+from gpu_roads.network.geometry import (
+    as_complex,
+    as_pairs,
+    group_means,
+    groups_of,
+    least_in_group,
+    norm,
+    point_along,
+    ranks_within,
+)
 from gpu_roads.network.lines import Flags, Floats, Indices, Lines, Marks, line_numbers, step_starts
 
 # Vertices within this distance are one.
@@ -26,10 +34,6 @@ _TIE_SLANT = 0.618
 def _row_major(cells: Indices) -> Indices:
     """One number for each cell (x, y), which sorts by y and then by x."""
     return (cells[:, 1] << 32) + cells[:, 0]
-
-
-def _as_pairs(points: NDArray[np.complex128]) -> Floats:
-    return points.view(np.float64).reshape(-1, 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,17 +93,13 @@ class Graph:
     def segments(self) -> Floats:
         return self.xy.take(self.edges, axis=0)
 
-    def _complex_ends(self) -> NDArray[np.complex128]:
-        """The starts and the ends (2, n). NumPy is several times faster on these than on rows of two."""
-        return self.segments.astype(np.float64, copy=False).view(np.complex128)[..., 0].T
-
     @cached_property
     def vectors(self) -> Floats:
-        return _as_pairs(np.subtract(*self._complex_ends()[::-1]))
+        return as_pairs(np.subtract(*as_complex(self.segments).T[::-1]))
 
     @cached_property
     def middles(self) -> Floats:
-        return _as_pairs(np.add(*self._complex_ends())) / 2
+        return as_pairs(np.add(*as_complex(self.segments).T)) / 2
 
     @cached_property
     def lengths(self) -> Floats:

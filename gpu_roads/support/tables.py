@@ -117,9 +117,29 @@ class _Ogr:
             self.first_longitude = degrees[0, 0]
         return wrap_longitude(degrees, self.first_longitude or 0.0)
 
-    def append(self, layers: list[Layer]) -> None:
+    def _wrote_by_arrow(self, layer: Layer, wkb: NDArray[Any], options: dict[str, Any]) -> bool:
         import pyogrio.raw
 
+        is_large = self.driver == "GPKG" and len(wkb) >= _ROWS_FOR_ARROW and pyogrio.__gdal_version__ >= (3, 8)
+        if not is_large or (stream := arrow_stream(layer.columns | {_GEOMETRY: wkb})) is None:
+            return False
+        pyogrio.raw.write_arrow(stream, str(self.written), geometry_name=_GEOMETRY, **options)
+        return True
+
+    def _write_by_rows(self, layer: Layer, wkb: NDArray[Any], options: dict[str, Any]) -> None:
+        import pyogrio.raw
+
+        columns = layer.columns.values()
+        pyogrio.raw.write(
+            str(self.written),
+            wkb,
+            [np.ma.getdata(column) for column in columns],
+            [self.short_names.get(name, name) for name in layer.columns],
+            field_mask=[np.ma.getmaskarray(one) if np.ma.is_masked(one) else None for one in columns],
+            **options,
+        )
+
+    def append(self, layers: list[Layer]) -> None:
         for layer in layers if self.driver == "GPKG" else layers[:1]:
             geometries, crs = layer.geometries, self.crs
             if self.driver == "GeoJSON" and is_on_earth(crs):
@@ -133,21 +153,9 @@ class _Ogr:
                 "append": not is_new,
                 **(self.options if is_new else {}),
             }
-            is_large = self.driver == "GPKG" and len(wkb) >= _ROWS_FOR_ARROW and pyogrio.__gdal_version__ >= (3, 8)
-            stream = arrow_stream(layer.columns | {_GEOMETRY: wkb}) if is_large else None
             with _ogr_errors():
-                if stream is not None:
-                    pyogrio.raw.write_arrow(stream, str(self.written), geometry_name=_GEOMETRY, **options)
-                else:
-                    columns = layer.columns.values()
-                    pyogrio.raw.write(
-                        str(self.written),
-                        wkb,
-                        [np.ma.getdata(column) for column in columns],
-                        [self.short_names.get(name, name) for name in layer.columns],
-                        field_mask=[np.ma.getmaskarray(one) if np.ma.is_masked(one) else None for one in columns],
-                        **options,
-                    )
+                if not self._wrote_by_arrow(layer, wkb, options):
+                    self._write_by_rows(layer, wkb, options)
             self.counts[layer.name] = self.counts.get(layer.name, 0) + len(geometries)
 
     def close(self) -> None:
