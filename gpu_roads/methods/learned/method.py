@@ -83,6 +83,8 @@ class Learned(CentrelineMethod[LearnedParams]):
         self.mix = standardising_mix(sample)
         is_ours = _is_fed_as_ours(self.model, self.params)
         self.scaling = None if is_ours else feeding.Scaling(sample, self.grid, self.model, self.params)
+        if is_ours and self.params.int8 and backend.name == "cpu":
+            running.byte_program(self.model)  # or each thread's first tile would lay it out
 
     def detect(self, tile: Tile) -> Lines:
         if self.scaling is None:

@@ -58,9 +58,14 @@ def run_program(backend: Backend, program: Program, pixels: Array, valid: Array,
     return features
 
 
+def byte_program(model: Model) -> Program | None:
+    """The model's twin for our own CPU kernel, where that can run it. It is laid out once in a process."""
+    return None if model.twin is None or cpu.SIMD == "portable" else byte_program_of(model.content, model.twin)
+
+
 def _run_twin(tile: Tile, model: Model, twin: Twin, mix: NDArray[Any]) -> Seen:
     in_bytes = mix / twin.input_scale + np.eye(mix.shape[1])[-1] * twin.input_zero
-    if cpu.SIMD != "portable" and (program := byte_program_of(model.content, twin)) is not None:
+    if (program := byte_program(model)) is not None:
         head = run_program(tile.backend, program, tile.pixels, tile.valid, in_bytes)
     else:
         packed = np.empty(twin.packing.shape_for(*tile.box.shape), np.uint8)
