@@ -38,7 +38,7 @@ def print_speed_up(mosaic_of: Mosaic, earlier: str) -> None:
 
     rows = (
         [f"{side} a side", *(cell(side, method, repeats) for method in _COMPARED)]
-        for side, repeats in ((USUAL, 3), (SMALL, 5))
+        for side, repeats in ((USUAL, 5), (SMALL, 9))
     )
     print_table(["Speed-up", *(f"`{method}`" for method in _COMPARED)], rows)
 
