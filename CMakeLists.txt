@@ -10,6 +10,7 @@ file(GLOB sources CONFIGURE_DEPENDS kernels/cpu/*.cpp)
 # The stable ABI takes effect from Python 3.12 on.
 nanobind_add_module(_native STABLE_ABI NOMINSIZE ${sources})
 target_compile_features(_native PRIVATE cxx_std_17)
+target_precompile_headers(_native PRIVATE <nanobind/nanobind.h> <nanobind/ndarray.h> <algorithm> <string> <vector>)
 # No fused multiply-add, so that every instruction set and CUDA round alike.
 target_compile_options(_native PRIVATE -ffp-contract=off -fno-math-errno -fno-trapping-math -Wall -Wno-psabi)
 if(GPU_ROADS_SANITIZE)

@@ -9,14 +9,16 @@ export PATH := $(abspath $(BIN)):$(PATH)
 BUILD := --no-build-isolation --config-settings=build-dir=build/native
 KERNELS := CMakeLists.txt $(wildcard kernels/*.cuh kernels/cpu/*)
 
-.PHONY: demo test lint wheel bench clean
+.PHONY: demo test pytest lint wheel bench clean
 
 demo: .venv/installed
 	$(BIN)/gpu-roads demo
 
-# Files run in their own order, or the slow sanitizer test would start last and run alone.
 test:
-	$(MAKE) --jobs 3 --output-sync lint wheel .venv/router-tried .venv/cuda-tools
+	$(MAKE) --jobs 3 lint wheel pytest
+
+# Files run in their own order, or the slow sanitizer test would start last and run alone.
+pytest: .venv/test-tools .venv/router-tried .venv/cuda-tools
 	GPU_ROADS_STRICT=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/test-tools
