@@ -132,3 +132,16 @@ def brief_calibration(monkeypatch):
     """Measuring the 8-bit twin's ranges in full would take longer than a test's training."""
     pytest.importorskip("torch")
     monkeypatch.setattr("gpu_roads.training.run._CALIBRATION_BATCHES", 6)
+
+
+@pytest.fixture(scope="session")
+def imagenet():
+    """The weights of the large model's encoder, which need the Hugging Face Hub once."""
+    pytest.importorskip("torch")
+    from gpu_roads.errors import InputError
+    from gpu_roads.training.pretrained import imagenet_weights
+
+    try:
+        return imagenet_weights()
+    except InputError as error:
+        pytest.skip(str(error))

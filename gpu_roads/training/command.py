@@ -55,10 +55,7 @@ def _first_network(start: Path | None, size: str | None) -> RoadNet:
             raise InputError(f"{start}: is not a {size} model; leave out --size, or give it as --teacher instead")
         return net
     net = RoadNet(DESIGNS[size or "small"])
-    try:
-        net.load_pretrained()
-    except ModuleNotFoundError as error:
-        raise InputError(f"--size {size}: needs the package {error.name}; install gpu-roads[train]") from None
+    net.load_pretrained()
     return net
 
 

@@ -1,16 +1,18 @@
 """The networks that `train` makes, as tables that both PyTorch and the ONNX writer follow."""
 
-from typing import Literal, NamedTuple
+from itertools import product
+from typing import NamedTuple
 
 # A network sees standardised values between these. Clouds and glints lie far beyond, and are clipped.
 INPUT_RANGE = (-5.0, 7.0)
+EPSILON = 1e-5  # of the batch norms
 
 
 class Layer(NamedTuple):
-    """One step of a network: convolution, batch norm, doubling if `up`, the sum with `skip`, and the activation.
+    """One step of a network: convolution, batch norm, doubling if `up`, the sum with `skip`, and ReLU if `relu`.
 
-    A layer reads the one before it, or the one named by `source`. `pretrained` names its convolution and its
-    batch norm among the ImageNet weights.
+    With `pool`, maxima then halve the result. A layer reads the one before it, or the one named by `source`.
+    `pretrained` names its convolution and its batch norm among the ImageNet weights.
     """
 
     name: str
@@ -21,18 +23,13 @@ class Layer(NamedTuple):
     skip: str | None = None
     up: bool = False
     source: str | None = None
-    depthwise: bool = False
-    activation: Literal["relu", "relu6", "none"] = "relu"
+    relu: bool = True
+    pool: bool = False
     pretrained: tuple[str, str] | None = None
 
     @property
     def padding(self) -> int:
         return ((self.kernel - 1) * self.dilation + 2 - self.stride) // 2
-
-    @property
-    def epsilon(self) -> float:
-        """That of the batch norm: TensorFlow's for the pretrained weights, which were made there."""
-        return 1e-3 if self.pretrained else 1e-5
 
 
 class Design(NamedTuple):
@@ -94,58 +91,41 @@ SMALL = Design(
     receptive_radius=160,
 )
 
-# EfficientNet-Lite0 (Tan and Le 2019, table 1) without its last stage: kernel, stride, expansion, channels, blocks.
-_LITE0_STAGES = (
-    (3, 1, 1, 16, 1),
-    (3, 2, 6, 24, 2),
-    (5, 2, 6, 40, 2),
-    (3, 2, 6, 80, 3),
-    (5, 1, 6, 112, 3),
-    (5, 2, 6, 192, 2),
-)
 
-
-def _lite0_encoder() -> list[Layer]:
-    layers = [Layer("stem", 32, stride=2, activation="relu6", pretrained=("_conv_stem", "_bn0"))]
-    number = 0
-    for kernel, stride, expansion, channels, blocks in _LITE0_STAGES:
-        for block in range(blocks):
-            before, stored = layers[-1], f"_blocks.{number}."
-            inner = before.channels * expansion
-            expand = Layer(f"expand{number}", inner, kernel=1, activation="relu6")
-            spatial = Layer(
-                f"spatial{number}", inner, kernel, 1 if block else stride, depthwise=True, activation="relu6"
-            )
-            project = Layer(
-                f"block{number}", channels, kernel=1, skip=before.name if block else None, activation="none"
-            )
-            if expansion > 1:
-                layers.append(expand._replace(pretrained=(stored + "_expand_conv", stored + "_bn0")))
-            layers.append(spatial._replace(pretrained=(stored + "_depthwise_conv", stored + "_bn1")))
-            layers.append(project._replace(pretrained=(stored + "_project_conv", stored + "_bn2")))
-            number += 1
+def _resnet_encoder() -> list[Layer]:
+    """ResNet-18 (He et al. 2016, table 1) without its last stage, which has three quarters of the weights."""
+    layers = [Layer("stem", 64, kernel=7, stride=2, pool=True, pretrained=("conv1", "bn1"))]
+    for stage, block in product((1, 2, 3), (0, 1)):
+        before, channels, name, stored = layers[-1], 32 << stage, f"{stage}{block}", f"layer{stage}.{block}."
+        skip, stride = before.name, channels // before.channels
+        if stride > 1:
+            skip, parts = f"short{name}", (stored + "downsample.0", stored + "downsample.1")
+            layers.append(Layer(skip, channels, kernel=1, stride=stride, relu=False, pretrained=parts))
+        first, second = ((f"{stored}conv{number}", f"{stored}bn{number}") for number in (1, 2))
+        layers.append(Layer(f"inner{name}", channels, stride=stride, source=before.name, pretrained=first))
+        layers.append(Layer(f"block{name}", channels, skip=skip, pretrained=second))
     return layers
 
 
 LARGE = Design(
     "large",
     (
-        *_lite0_encoder(),
-        Layer("side16", 128, kernel=1, source="block10", activation="none"),
-        Layer("up16", 128, kernel=1, source="block12", skip="side16", up=True),
-        Layer("a16", 128, skip="up16"),
-        Layer("b16", 128, dilation=2, skip="a16"),
-        Layer("side8", 64, kernel=1, source="block4", activation="none"),
-        Layer("up8", 64, kernel=1, source="b16", skip="side8", up=True),
+        *_resnet_encoder(),
+        Layer("mix16", 128, kernel=1),
+        Layer("a16", 128, dilation=2, skip="mix16"),
+        Layer("b16", 128, dilation=4, skip="a16"),
+        Layer("c16", 128, skip="b16"),
+        Layer("side8", 64, kernel=1, source="block21", relu=False),
+        Layer("up8", 64, kernel=1, source="c16", skip="side8", up=True),
         Layer("a8", 64, skip="up8"),
         Layer("b8", 64, skip="a8"),
-        Layer("side4", 32, kernel=1, source="block2", activation="none"),
+        Layer("side4", 32, kernel=1, source="block11", relu=False),
         Layer("up4", 32, kernel=1, source="b8", skip="side4", up=True),
         Layer("a4", 32, skip="up4"),
         Layer("b4", 32, skip="a4"),
     ),
-    stride=32,
-    receptive_radius=256,
+    stride=16,
+    receptive_radius=272,
 )
 
 DESIGNS = {design.name: design for design in (SMALL, LARGE, FIRST)}

@@ -13,7 +13,7 @@ _HALF_BAND, _BAND_EDGE = 3.6, 1.6
 _BAND_OF_WIDTH = 0.22
 _ON_CENTRELINE = 1.2
 # The weights of the terms beside Dice's.
-_ENTROPY, _BREAKS, _WIDTH = 2.0, 0.1, 0.3
+_ENTROPY, _BREAKS, _WIDTH = 2.0, 0.1, 0.6
 # How much of the target is the teacher's answer, which lacks the labels' slips and omissions.
 _TEACHER_SHARE = 0.6
 

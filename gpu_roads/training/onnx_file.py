@@ -11,15 +11,13 @@ from onnx import TensorProto, helper, numpy_helper
 from gpu_roads.errors import InputError
 from gpu_roads.methods.learned.layers import DEEPENING, VALLEY_SIDE
 from gpu_roads.methods.learned.model import MAX_UPSAMPLING, MODEL_VERSION, RESOLUTION_M, WIDTH_OUTPUT, load_model
-from gpu_roads.training.layers import DESIGNS, INPUT_RANGE, Design, Layer
+from gpu_roads.training.layers import DESIGNS, EPSILON, INPUT_RANGE, Design, Layer
 from gpu_roads.training.network import RoadNet
 
 _NORM_PARTS = ("weight", "bias", "running_mean", "running_var")
 _CONSTANTS = {
     "double": (1, 1, 2, 2),
     "deepening": DEEPENING,
-    "zero": 0,
-    "six": 6,
     "darkest": INPUT_RANGE[0],
     "brightest": INPUT_RANGE[1],
 }
@@ -42,7 +40,7 @@ class Nodes(list[Any]):
         how = {"mode": "nearest", "coordinate_transformation_mode": "asymmetric", "nearest_mode": "floor"}
         return self.add("Resize", x, "", scales, name=None, **how)
 
-    def add_layer(self, layer: Layer, x: str, skip: str | None, epsilon: float) -> str:
+    def add_layer(self, layer: Layer, x: str, skip: str | None) -> str:
         x = self.add(
             "Conv",
             x,
@@ -50,16 +48,16 @@ class Nodes(list[Any]):
             strides=[layer.stride] * 2,
             dilations=[layer.dilation] * 2,
             pads=[layer.padding] * 4,
-            group=layer.channels if layer.depthwise else 1,
+            group=1,
         )
-        x = self.add("BatchNormalization", x, *(f"norms.{layer.name}.{part}" for part in _NORM_PARTS), epsilon=epsilon)
+        x = self.add("BatchNormalization", x, *(f"norms.{layer.name}.{part}" for part in _NORM_PARTS), epsilon=EPSILON)
         if layer.up:
             x = self.add_doubling(x, "double")
         if skip is not None:
             x = self.add("Add", x, skip)
-        if layer.activation == "relu6":
-            return self.add("Clip", x, "zero", "six")
-        return self.add("Relu", x) if layer.activation == "relu" else x
+        if layer.relu:
+            x = self.add("Relu", x)
+        return self.add("MaxPool", x, kernel_shape=[3] * 2, strides=[2] * 2, pads=[1] * 4) if layer.pool else x
 
     def add_road_output(self, features: str) -> None:
         x = self.add("Sigmoid", self.add("Conv", features, "head.weight", "head.bias", pads=[1] * 4))
@@ -77,7 +75,7 @@ def to_onnx(net: RoadNet, notes: dict[str, str]) -> bytes:
     results: dict[str | None, str] = {}
     x = nodes.add("Clip", "image", "darkest", "brightest")
     for layer in design.layers:
-        x = nodes.add_layer(layer, results.get(layer.source, x), results.get(layer.skip), layer.epsilon)
+        x = nodes.add_layer(layer, results.get(layer.source, x), results.get(layer.skip))
         results[layer.name] = x
     nodes.add_road_output(x)
     shapes = {"image": ["n", 3, "rows", "columns"], "road": ["n", 1, "rows", "columns"]}

@@ -15,8 +15,7 @@ from gpu_roads.training.network import Answer, RoadNet
 _DECAY = 0.7  # the share of the steps over which the rate falls to zero
 _WARM_UP_STEPS = 100
 _MOMENTUM, _WEIGHT_DECAY = 0.95, 0.03
-# AdamW's rates, as shares of Muon's: for new weights, and for pretrained ones.
-_ADAM_RATES = (0.3, 0.1)
+_ADAM_RATE = 0.3  # as a share of Muon's
 # The quintic of Muon's Newton-Schulz iteration (Jordan et al. 2024).
 _LINEAR, _CUBIC, _QUINTIC = 3.4445, -4.775, 2.0315
 
@@ -39,27 +38,18 @@ def _orthogonalised(update: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 class Trainer:
-    """Muon for the new inner convolutions and AdamW for the rest. Each step's batch follows from its number."""
+    """Muon for the inner convolutions and AdamW for the rest. Each step's batch follows from its number."""
 
     def __init__(self, net: RoadNet, *, steps: int, batch_size: int, rate: float, seed: int, device: str) -> None:
         self.net = net.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.steps, self.batch_size, self.rate, self.seed, self.device = steps, batch_size, rate, seed, device
         self.step = 0
         self._dtype = torch.bfloat16 if has_fast_bfloat16(device) else torch.float32
-        layers = net.design.layers
-        self._inner = [net.convs[layer.name].get_parameter("weight") for layer in layers[1:] if not layer.pretrained]
+        # Pretrained weights are several times larger than new ones, so the same steps change them less.
+        self._inner = [net.convs[layer.name].get_parameter("weight") for layer in net.design.layers[1:]]
         self._momenta = [torch.zeros_like(weight) for weight in self._inner]
-        pretrained = [
-            weight
-            for layer in layers
-            for weight in (*net.convs[layer.name].parameters(), *net.norms[layer.name].parameters())
-            if layer.pretrained
-        ]
-        taken = {id(weight) for weight in (*self._inner, *pretrained)}
-        groups = [[weight for weight in net.parameters() if id(weight) not in taken], pretrained]
-        self._adam = torch.optim.AdamW(
-            [{"params": group} for group in groups if group], betas=(0.9, 0.99), weight_decay=0.01
-        )
+        others = [weight for weight in net.parameters() if not any(weight is inner for inner in self._inner)]
+        self._adam = torch.optim.AdamW(others, betas=(0.9, 0.99), weight_decay=0.01)
 
     def state(self) -> dict[str, Any]:
         return {
@@ -100,6 +90,5 @@ class Trainer:
             momentum.lerp_(weight.grad, 1 - _MOMENTUM)
             weight.mul_(1 - rate * _WEIGHT_DECAY)
             weight.sub_(_orthogonalised(weight.grad.lerp(momentum, _MOMENTUM), self._dtype), alpha=rate)
-        for group, share in zip(self._adam.param_groups, _ADAM_RATES, strict=False):
-            group["lr"] = rate * share
+        self._adam.param_groups[0]["lr"] = rate * _ADAM_RATE
         self._adam.step()

@@ -117,7 +117,7 @@ def _side_by_side(layer: PlainLayer) -> PlainLayer:
 def twin_notes(model: bytes, images: Iterable[NDArray[Any]]) -> dict[str, str]:
     """The metadata that holds the twin of `model`. `images` are typical batches, which set each layer's range.
 
-    A large model gets none: its depthwise layers lose too much in 8 bits.
+    A large model gets none, as our kernels run only a plain chain of layers.
     """
     if (network := plain_network(model)) is None:
         return {}

@@ -35,7 +35,6 @@ def test_the_onnx_file_computes_what_pytorch_does_and_gives_the_network_back(cpu
     torch.manual_seed(0)
     net, functional = RoadNet(DESIGNS[size]), torch.nn.functional
     image = (drawing.photo(GRID, 9, (128, 160)).astype(np.float32) - 90) / 25
-    net.load_pretrained()
     for norm in net.norms.values():
         norm.momentum = 1.0
     net(torch.tensor(image[None]))  # gives the batch norms real statistics
@@ -67,9 +66,9 @@ def test_masks_are_labels_and_real_surfaces_teach_widths(train, tmp_path):
         assert on_roads == pytest.approx([0, 0] if folder == "even" else [6, 18], abs=1)
 
 
-def test_a_large_model_trains_runs_and_teaches(train, scene, tmp_path):
+def test_a_large_model_trains_runs_and_teaches(train, imagenet, tmp_path):
     assert train("--size", "large", "--steps", 2, "-o", "large.onnx").status == 0
-    assert load_model(tmp_path / "large.onnx").stride == 32
+    assert load_model(tmp_path / "large.onnx").twin is None
     assert train("--teacher", "large.onnx", "--steps", 2).status == 0
     assert load_model(tmp_path / "large.onnx").sha256 in load_model(tmp_path / "model.onnx").notes["recipe"]
     assert train("--model", "large.onnx", "--size", "small", "--overwrite").refused("large.onnx", "--teacher")
