@@ -25,7 +25,9 @@ def train(
         Literal["small", "large"] | None,
         Option(help="Small, the default, is as fast as the shipped model; large has a pretrained encoder."),
     ] = None,
-    teacher: Annotated[Path | None, Option(metavar="FILE.onnx", help="Learn from this model's answers too.")] = None,
+    teacher: Annotated[
+        list[Path] | None, Option(metavar="FILE.onnx", help="Learn from this model's answers too; several take turns.")
+    ] = None,
     steps: Annotated[int, Option(min=1, max=10**8, metavar="N", help="Batches to learn from.")] = 2000,
     batch_size: Annotated[int, Option(min=1, max=1024, metavar="N", help="Crops of 192 m in a batch.")] = 12,
     rate: Annotated[
@@ -67,7 +69,7 @@ def train(
             start=model,
             size=size,
             road=road,
-            teacher=teacher,
+            teachers=teacher or [],
             steps=steps,
             batch_size=batch_size,
             rate=rate,

@@ -68,7 +68,7 @@ def train_model(
     start: Path | None,
     size: str | None,
     road: str | None,
-    teacher: Path | None,
+    teachers: Sequence[Path],
     steps: int,
     batch_size: int,
     rate: float | None,
@@ -78,12 +78,13 @@ def train_model(
 ) -> dict[str, Any]:
     options = validate(Options, {key: value for key, value in given.items() if value is not None}, "option")
     start = start or (SHIPPED if fine_tune else None)
-    check_output(output, overwrite=overwrite, inputs=[start, teacher, SHIPPED], suffixes=(".onnx",))
+    check_output(output, overwrite=overwrite, inputs=[start, *teachers, SHIPPED], suffixes=(".onnx",))
     sets, held = hold_out([find_pairs(*pair, road) for pair in data])
     device = choose_device(
         options.device, None if torch.cuda.is_available() else "PyTorch sees no CUDA device; install its CUDA build"
     )
-    torch.set_num_threads(options.workers or core_count())
+    cores = options.workers or core_count()
+    torch.set_num_threads(cores)
     torch.manual_seed(options.seed)
     net = _first_network(start, size)
     recipe = Recipe(
@@ -94,7 +95,7 @@ def train_model(
         tuple(shares) if shares else None,
         load_model(start).sha256 if start else None,
         net.design.name,
-        load_model(teacher).sha256 if teacher else None,
+        ",".join(load_model(teacher).sha256 for teacher in teachers) or None,
     )
     scene_options = options.model_dump(include={"bands", "gsd", "nodata"})
     losses, logged = [], time.monotonic()
@@ -116,8 +117,9 @@ def train_model(
             sets,
             recipe,
             checkpoint,
-            teacher=Teacher(teacher, device) if teacher else None,
+            teachers=[Teacher(teacher, device) for teacher in teachers],
             device=device,
+            cores=cores,
             scene_options=scene_options,
             on_step=on_step,
         )

@@ -48,7 +48,6 @@ class Nodes(list[Any]):
             strides=[layer.stride] * 2,
             dilations=[layer.dilation] * 2,
             pads=[layer.padding] * 4,
-            group=1,
         )
         x = self.add("BatchNormalization", x, *(f"norms.{layer.name}.{part}" for part in _NORM_PARTS), epsilon=EPSILON)
         if layer.up:

@@ -1,30 +1,24 @@
 """The optimiser and the resumable loop of steps."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from gpu_roads.training.batches import Batch, draw_batch
-from gpu_roads.training.examples import Examples
+from gpu_roads.training.lessons import Lesson
 from gpu_roads.training.loss import road_loss
-from gpu_roads.training.network import Answer, RoadNet
+from gpu_roads.training.network import RoadNet
+from gpu_roads.training.precision import fastest_precision, has_fast_bfloat16
 
 _DECAY = 0.7  # the share of the steps over which the rate falls to zero
 _WARM_UP_STEPS = 100
+# In this last share of the steps the batch norms keep their statistics, so the weights settle on the exported ones.
+_SETTLING = 0.1
 _MOMENTUM, _WEIGHT_DECAY = 0.95, 0.03
 _ADAM_RATE = 0.3  # as a share of Muon's
 # The quintic of Muon's Newton-Schulz iteration (Jordan et al. 2024).
 _LINEAR, _CUBIC, _QUINTIC = 3.4445, -4.775, 2.0315
-
-
-def has_fast_bfloat16(device: str) -> bool:
-    """Whether the device has instructions for bfloat16, which then halves the time of a step."""
-    if device == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
-    return bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
 
 
 def _orthogonalised(update: Tensor, dtype: torch.dtype) -> Tensor:
@@ -38,11 +32,11 @@ def _orthogonalised(update: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 class Trainer:
-    """Muon for the inner convolutions and AdamW for the rest. Each step's batch follows from its number."""
+    """Muon for the inner convolutions and AdamW for the rest."""
 
-    def __init__(self, net: RoadNet, *, steps: int, batch_size: int, rate: float, seed: int, device: str) -> None:
+    def __init__(self, net: RoadNet, *, steps: int, rate: float, device: str) -> None:
         self.net = net.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self.steps, self.batch_size, self.rate, self.seed, self.device = steps, batch_size, rate, seed, device
+        self.steps, self.rate, self.device = steps, rate, device
         self.step = 0
         self._dtype = torch.bfloat16 if has_fast_bfloat16(device) else torch.float32
         # Pretrained weights are several times larger than new ones, so the same steps change them less.
@@ -64,16 +58,11 @@ class Trainer:
         self.net.load_state_dict(state["net"])
         self._adam.load_state_dict(state["adam"])
 
-    def run(
-        self, sets: Sequence[Examples], shares: Sequence[float], teacher: Callable[[Tensor], Answer] | None
-    ) -> Iterator[float]:
-        """Take the remaining steps, and yield the loss of each."""
-        self.net.train()
-        while self.step < self.steps:
-            drawn = draw_batch(sets, shares, self.batch_size, np.random.default_rng([self.seed, self.step]))
-            batch = Batch(*(part.to(self.device) for part in drawn))
-            with torch.autocast(self.device, torch.bfloat16, enabled=self._dtype == torch.bfloat16):
-                taught = None if teacher is None else teacher(batch.image)
+    def run(self, lessons: Iterable[Lesson]) -> Iterator[float]:
+        """Take a step for each lesson, and yield its loss."""
+        for batch, taught in lessons:
+            self.net.train(self.steps - self.step > _SETTLING * self.steps)
+            with fastest_precision(self.device):
                 answer = self.net(batch.image)
             loss = road_loss(answer, batch, taught)
             self.net.zero_grad()

@@ -3,7 +3,7 @@
 import hashlib
 import pickle
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from gpu_roads.support.files import staged
 from gpu_roads.training.batches import draw_batch
 from gpu_roads.training.examples import Examples
 from gpu_roads.training.layers import DESIGNS, FIRST, SMALL
+from gpu_roads.training.lessons import Lessons
 from gpu_roads.training.network import RoadNet
 from gpu_roads.training.optimise import Trainer
 from gpu_roads.training.pairs import Pair
@@ -26,6 +27,7 @@ from gpu_roads.training.teacher import Teacher
 CHECKPOINT_VERSION = 2
 _SAVE_EVERY_S = 60.0
 _CALIBRATION_BATCHES = 64
+_MOST_MAKERS = 4  # threads that make lessons; more would wait for the interpreter's lock
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Recipe:
     shares: tuple[float, ...] | None
     start: str | None  # SHA-256 of the model that is fine-tuned
     design: str
-    teacher: str | None  # SHA-256 too
+    teacher: str | None  # SHA-256 too; of several, with commas between
 
 
 def checkpoint_path(output: Path) -> Path:
@@ -52,8 +54,9 @@ def fit_network(
     recipe: Recipe,
     checkpoint: Path,
     *,
-    teacher: Teacher | None,
+    teachers: Sequence[Teacher],
     device: str,
+    cores: int,
     scene_options: dict[str, Any],
     on_step: Callable[[int, float], None],
 ) -> tuple[RoadNet, list[NDArray[Any]]]:
@@ -64,16 +67,18 @@ def fit_network(
     if checkpoint.exists():
         identity, state = _read_checkpoint(checkpoint, identity, device)
         net = RoadNet(DESIGNS[identity["design"]])
-    trainer = Trainer(
-        net, steps=recipe.steps, batch_size=recipe.batch_size, rate=recipe.rate, seed=recipe.seed, device=device
-    )
+    trainer = Trainer(net, steps=recipe.steps, rate=recipe.rate, device=device)
     if state is not None:
         trainer.restore(state)
     examples = [Examples(pairs, scene_options) for pairs in sets]
     # By default a small set weighs more than its size, so that a large one does not drown it.
     shares = recipe.shares or [sum(piece.area for piece in one.pieces) ** 0.5 for one in examples]
+    lessons = Lessons(examples, shares, teachers, recipe.batch_size, recipe.seed, device)
+    # A teacher's lesson takes about as long to make as to learn, and a GPU would wait for any lesson.
+    makers = min(cores // 2, _MOST_MAKERS) if teachers or device == "cuda" else 0
+    torch.set_num_threads(cores - makers)
     saved = time.monotonic()
-    for loss in trainer.run(examples, shares, teacher):
+    for loss in trainer.run(lessons.of_steps(range(trainer.step, recipe.steps), makers)):
         if trainer.step == recipe.steps or time.monotonic() - saved > _SAVE_EVERY_S:
             with staged(checkpoint) as path:
                 torch.save({"version": CHECKPOINT_VERSION, "identity": identity, "trainer": trainer.state()}, path)

@@ -14,7 +14,7 @@ from gpu_roads.methods.learned.model import RESOLUTION_M, load_model
 from gpu_roads.training.crops import CROP
 from gpu_roads.training.network import Answer
 from gpu_roads.training.onnx_file import design_of, from_onnx, with_raw_answers
-from gpu_roads.training.optimise import has_fast_bfloat16
+from gpu_roads.training.precision import has_fast_bfloat16
 
 
 class Teacher:

@@ -69,8 +69,9 @@ def test_masks_are_labels_and_real_surfaces_teach_widths(train, tmp_path):
 def test_a_large_model_trains_runs_and_teaches(train, imagenet, tmp_path):
     assert train("--size", "large", "--steps", 2, "-o", "large.onnx").status == 0
     assert load_model(tmp_path / "large.onnx").twin is None
-    assert train("--teacher", "large.onnx", "--steps", 2).status == 0
-    assert load_model(tmp_path / "large.onnx").sha256 in load_model(tmp_path / "model.onnx").notes["recipe"]
+    teachers = [tmp_path / "large.onnx", write_model(tmp_path / "bright.onnx")]
+    assert train("--teacher", teachers[0], "--teacher", teachers[1], "--steps", 2, "--workers", 2).status == 0
+    assert all(load_model(one).sha256 in load_model(tmp_path / "model.onnx").notes["recipe"] for one in teachers)
     assert train("--model", "large.onnx", "--size", "small", "--overwrite").refused("large.onnx", "--teacher")
     half_metre = write_model(tmp_path / "fine.onnx", resolution_m="0.5")
     assert train("--teacher", half_metre, "--overwrite").refused("fine.onnx", "cannot teach")
@@ -111,10 +112,10 @@ def test_it_learns_from_scratch_and_fine_tunes(train, scene):
 
 
 def test_an_interrupted_run_resumes_to_the_same_model(train, tmp_path, monkeypatch):
-    from gpu_roads.training import optimise, run
+    from gpu_roads.training import lessons, run
 
     train("--steps", 6, "-o", "whole.onnx")
-    real, drawn = optimise.draw_batch, []
+    real, drawn = lessons.draw_batch, []
 
     def draw(*arguments, **options):
         drawn.append(1)
@@ -122,7 +123,7 @@ def test_an_interrupted_run_resumes_to_the_same_model(train, tmp_path, monkeypat
             raise KeyboardInterrupt
         return real(*arguments, **options)
 
-    monkeypatch.setattr(optimise, "draw_batch", draw)
+    monkeypatch.setattr(lessons, "draw_batch", draw)
     monkeypatch.setattr(run, "_SAVE_EVERY_S", 0)
     assert (train("--steps", 6).status, (tmp_path / "model.onnx").exists()) == (130, False)
     assert train("--steps", 6, "--seed", 1).refused("model.onnx.checkpoint", "other seed")

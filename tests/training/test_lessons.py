@@ -1,0 +1,57 @@
+"""The batches and the teachers' answers that the steps learn from."""
+
+import threading
+
+import pytest
+
+from tests import drawing
+from tests.drawing import GRID, lines, on_map
+
+torch = pytest.importorskip("torch")
+
+
+@pytest.fixture
+def lessons_of(tmp_path):
+    from gpu_roads.training.examples import Examples
+    from gpu_roads.training.lessons import Lessons
+    from gpu_roads.training.pairs import find_pairs
+
+    image = drawing.save(tmp_path / "grid.tif", drawing.photo(GRID, 9))
+    roads = drawing.save_vectors(tmp_path / "grid.geojson", on_map(lines(*GRID)))
+    examples = Examples(find_pairs(image, roads), {})
+    return lambda *teachers: Lessons([examples], [1], teachers, batch_size=2, seed=0, device="cpu")
+
+
+@pytest.mark.parametrize("steps", [range(3, 3), range(3, 5), range(3, 16)])
+def test_threads_make_the_same_lessons_in_order_and_teachers_take_turns(lessons_of, steps):
+    lessons, threads = lessons_of(lambda image: image + 0, lambda image: image + 1), torch.get_num_threads()
+    for step, alone, ahead in zip(steps, lessons.of_steps(steps, 0), lessons.of_steps(steps, 2), strict=True):
+        torch.testing.assert_close(alone, ahead)
+        torch.testing.assert_close(ahead.taught, ahead.batch.image + step % 2)
+    assert torch.get_num_threads() == threads
+
+
+def test_a_teacher_that_fails_ends_the_lessons_and_their_threads(lessons_of):
+    def fail(image):
+        raise MemoryError
+
+    lessons = lessons_of(fail)
+    before = set(threading.enumerate())
+    with pytest.raises(MemoryError):
+        next(lessons.of_steps(range(10**6), 2))
+    assert set(threading.enumerate()) <= before
+
+
+def test_the_last_steps_keep_the_statistics_of_the_batch_norms(lessons_of):
+    from gpu_roads.training.layers import SMALL
+    from gpu_roads.training.network import RoadNet
+    from gpu_roads.training.optimise import Trainer
+
+    net = RoadNet(SMALL)
+    trainer = Trainer(net, steps=20, rate=0.01, device="cpu")
+    trainer.step, norm = 16, net.norms["a4"]
+    seen = [
+        (norm.running_mean.sum().item(), norm.weight.sum().item())
+        for _ in trainer.run(lessons_of().of_steps(range(16, 20), 0))
+    ]
+    assert [len(set(values)) for values in zip(*seen, strict=True)] == [2, 4]
