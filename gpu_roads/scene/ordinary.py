@@ -21,8 +21,9 @@ _USUAL = (10, 90)
 # A block glares if its mean lies this many times further above the ground's median than the dark ground lies below.
 # On the labelled scenes, that takes only the largest white roofs.
 _GLARE_SPREADS, _DARK = 5.0, 5
-# Cover is three blocks wide, which a road is not, unless it glares by this many.
+# Cover is three blocks wide, which a road is not, unless it glares by this many or is a scrap of a cloud.
 _BLINDING_SPREADS = 15.0
+_CLOUD_CORE = 90  # the percentile of the glaring blocks that shows a cloud's full brightness
 # Cover with a smaller share of the blocks hardly moves the statistics.
 _LEAST_COVER = 0.05
 # With fewer blocks of ground than this, the cover is all that there is to go by.
@@ -67,7 +68,10 @@ def _is_cover(level: NDArray[Any], roughness: NDArray[Any], pixels: NDArray[Any]
         glares = level > middle + _GLARE_SPREADS * spread
     margin = 0.05 * (high - low)
     is_unusual = (level < low - margin) | (level > high + margin)
-    return np.stack([glares | (~is_rough & is_unusual), level > middle + _BLINDING_SPREADS * spread])
+    blinding = middle + _BLINDING_SPREADS * spread
+    if glares.mean() >= _LEAST_COVER:  # a scrap fills over half of its block with the cloud's brightness
+        blinding = min(blinding, (middle + np.percentile(level[glares], _CLOUD_CORE)) / 2)
+    return np.stack([glares | (~is_rough & is_unusual), glares & (level > blinding)])
 
 
 def _grown(blocks: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -93,7 +97,7 @@ def ordinary_ground(patches: Sequence[Patch]) -> list[NDArray[np.bool_]]:
         looks_so, is_blinding = np.zeros((2, *part.whole.shape), bool)
         looks_so[part.whole], is_blinding[part.whole] = covered
         is_wide = all_in_square(np.pad(looks_so, 1), 3)
-        # The fringe goes too. One more row and column hold the pixels beyond the last whole block.
-        cover = _grown(np.pad(_grown(is_wide) | is_blinding, (0, 1)))
+        # The fringe goes too, and so do the blocks that are not whole, which nothing has judged.
+        cover = np.pad(_grown(_grown(is_wide) | is_blinding) | ~part.whole, (0, 1), constant_values=True)
         masks.append(known & ~cover.repeat(_BLOCK, 0).repeat(_BLOCK, 1)[: known.shape[0], : known.shape[1]])
     return masks if sum(map(np.count_nonzero, masks)) >= _LEAST_BLOCKS * _BLOCK**2 else valid

@@ -28,18 +28,32 @@ def covered(town, kind):
 
 
 def moments(path, image):
-    scene = open_scene(drawing.save(path, image, names=RGB))
+    scene = open_scene(drawing.save(path, image, names=RGB, nodata=0))
     return draw_sample(Grid(scene, 1.0, RGB), 0).moments
+
+
+def assert_same_moments(path, image, clear):
+    (mean, deviation), (clear_mean, clear_deviation) = (moments(path, part) for part in (image, image[..., :clear]))
+    assert np.abs(mean - clear_mean).max() < 0.1 * clear_deviation.min()
+    assert deviation == pytest.approx(clear_deviation, rel=0.1)
 
 
 @pytest.mark.parametrize("kind", COVERS)
 def test_the_moments_are_those_of_the_clear_ground(town, tmp_path, kind):
-    image, clear = covered(town, kind)
-    (mean, deviation), (clear_mean, clear_deviation) = (
-        moments(tmp_path / "scene.tif", part) for part in (image, image[..., :clear])
+    assert_same_moments(tmp_path / "scene.tif", *covered(town, kind))
+
+
+@pytest.mark.parametrize("level", [2200, 8000])
+@pytest.mark.parametrize("scrap", ["alone", "at the border", "at no data"])
+def test_scraps_of_a_cloud_do_not_count_either(tmp_path, level, scrap):
+    image = np.random.default_rng(0).normal(1000, 100, (3, 330, 400))
+    image[:, :, 260:] = level
+    image[:, {"alone": np.s_[100:130], "at the border": np.s_[322:], "at no data": np.s_[96:104]}[scrap], 160:230] = (
+        level
     )
-    assert np.abs(mean - clear_mean).max() < 0.1 * clear_deviation.min()
-    assert deviation == pytest.approx(clear_deviation, rel=0.1)
+    if scrap == "at no data":
+        image[:, 104:112] = 0
+    assert_same_moments(tmp_path / "scene.tif", image.astype(np.uint16), 128)
 
 
 @pytest.mark.parametrize("method", METHODS)
