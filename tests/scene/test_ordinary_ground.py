@@ -56,6 +56,25 @@ def test_scraps_of_a_cloud_do_not_count_either(tmp_path, level, scrap):
     assert_same_moments(tmp_path / "scene.tif", image.astype(np.uint16), 128)
 
 
+@pytest.mark.parametrize("land", [48, 160])
+@pytest.mark.parametrize("noise", [0.5, 4, 8])
+def test_land_beside_a_dark_sea_is_no_cloud(tmp_path, land, noise):
+    rng = np.random.default_rng(0)
+    image = 40 + noise * rng.standard_normal((3, 400, 400))
+    image[..., :land] = 200 + 100 * gaussian_filter(rng.standard_normal((400, land)), 1)
+    mean, deviation = moments(tmp_path / "scene.tif", image.astype(np.uint16))
+    assert (mean, deviation) == (pytest.approx(200, rel=0.05), pytest.approx(28, rel=0.1))
+
+
+@pytest.mark.parametrize("width", [6, 12, 20])
+def test_bright_roads_on_even_ground_are_neither_cloud_nor_land_in_a_sea(tmp_path, width):
+    image = np.random.default_rng(0).normal(60, 6, (3, 400, 400)) + 90 * (
+        drawing.mask(drawing.GRID, width, (400, 400)) > 0
+    )
+    mean, deviation = moments(tmp_path / "scene.tif", image.astype(np.uint8))
+    assert (mean, deviation) == (pytest.approx(image.mean(), rel=0.02), pytest.approx(image.std(), rel=0.02))
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_clear_ground_keeps_its_roads_beside_a_cloud(town, method):
     image, clear = covered(town, "cloud")
