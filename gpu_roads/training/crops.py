@@ -72,6 +72,8 @@ def cut_crop(examples: Examples, around: Literal["road", "leaves", "any"], scale
     """Cut a crop whose pixels are `scale` of the scene's. A scale of exactly 1 copies pixels without softening them."""
     places_name, count_name = _PLACES[around]
     weights = np.array([getattr(piece, count_name) for piece in examples.pieces], float)
+    if around == "road":  # or dense towns would leave few crops for the tracks of open country
+        weights = np.sqrt(weights * [piece.area for piece in examples.pieces])
     piece = examples.pieces[rng.choice(len(weights), p=weights / weights.sum())]
     places, size, side = getattr(piece, places_name), np.array(piece.shape[::-1]), CROP * scale
     inset = np.minimum(side * 0.45, size / 2)
