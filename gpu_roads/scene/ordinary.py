@@ -31,8 +31,9 @@ _LEAST_COVER = 0.05
 _LEAST_BLOCKS = 16
 # Pure noise changes as much over four pixels as over one. Land changes at least, and noisy water at most, so much more.
 _SHAPED, _NOISY = 1.15, 1.35
-# Over four pixels, most land changes at least this many times as much as calm water.
-_CALM = 5.0
+# Most land changes at least this many times as much as calm water, both over one pixel and over four.
+# A billowing cloud does so only over four, and a glint's ripples only over one.
+_CALM = 3.0
 
 
 class _Blocks(NamedTuple):
@@ -74,7 +75,8 @@ def _is_coast(blocks: _Blocks, bright: NDArray[np.bool_], dark: NDArray[np.bool_
     def exceeds(values: NDArray[Any], factor: float) -> bool:
         return bool(np.percentile(values[bright], 25) > factor * np.median(values[dark]))
 
-    is_water = exceeds(blocks.shapes, _CALM) or not is_shaped(dark, _NOISY)
+    is_calm = exceeds(blocks.grain, _CALM) and exceeds(blocks.shapes, _CALM)
+    is_water = is_calm or not is_shaped(dark, _NOISY)
     return is_water and is_shaped(bright, _SHAPED) and exceeds(blocks.grain, 1)
 
 

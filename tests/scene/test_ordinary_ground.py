@@ -57,13 +57,22 @@ def test_scraps_of_a_cloud_do_not_count_either(tmp_path, level, scrap):
 
 
 @pytest.mark.parametrize("land", [48, 160])
-@pytest.mark.parametrize("noise", [0.5, 4, 8])
-def test_land_beside_a_dark_sea_is_no_cloud(tmp_path, land, noise):
+@pytest.mark.parametrize(("noise", "resampling"), [(0.5, 0), (4, 0), (8, 0), (12, 0.8), (38, 1)])
+def test_land_beside_a_dark_sea_is_no_cloud(tmp_path, land, noise, resampling):
     rng = np.random.default_rng(0)
-    image = 40 + noise * rng.standard_normal((3, 400, 400))
+    image = 55 + noise * gaussian_filter(rng.standard_normal((3, 400, 400)), (0, resampling, resampling))
     image[..., :land] = 200 + 100 * gaussian_filter(rng.standard_normal((400, land)), 1)
     mean, deviation = moments(tmp_path / "scene.tif", image.astype(np.uint16))
     assert (mean, deviation) == (pytest.approx(200, rel=0.05), pytest.approx(28, rel=0.1))
+
+
+@pytest.mark.parametrize("size", [3, 4, 8])
+def test_a_billowing_cloud_is_no_land_in_a_sea(tmp_path, size):
+    rng = np.random.default_rng(0)
+    image = np.tile(1000 + 100 * gaussian_filter(rng.standard_normal((400, 400)), 1), (3, 1, 1))
+    billows = gaussian_filter(rng.standard_normal((400, 160)), size)
+    image[..., 240:] = 8000 + 200 * size * billows / billows.std()
+    assert_same_moments(tmp_path / "scene.tif", image.astype(np.uint16), 208)
 
 
 @pytest.mark.parametrize("width", [6, 12, 20])
