@@ -11,12 +11,12 @@ from torch import Tensor
 
 from gpu_roads.methods.learned.model import MAX_UPSAMPLING
 from gpu_roads.training import cover, scenery, sensors
-from gpu_roads.training.crops import CROP, Crop, cut_crop, resized
+from gpu_roads.training.crops import CROP, Crop, Place, cut_crop, resized
 from gpu_roads.training.examples import Examples
 from gpu_roads.training.layers import INPUT_RANGE
 
 # The share of the crops that get each treatment.
-_COARSE, _UNSCALED, _NEAR_ROAD = 0.22, 0.12, 0.8
+_COARSE, _UNSCALED, _NEAR_MISTAKE, _NEAR_ROAD = 0.22, 0.12, 0.4, 0.8
 _SCENERY, _PLAIN, _CROWNS, _SHADOWS, _CLOUD = 0.18, 0.03, 0.15, 0.1, 0.03
 # Simulated pixel sizes in metres: SPOT to RapidEye for most coarse crops, and up to Sentinel-2 for the others.
 _COARSE_M, _COARSEST_M, _COARSEST_SHARE = (1.6, 5.5), (7.0, 11.0), 0.22
@@ -41,6 +41,12 @@ def draw_batch(sets: Sequence[Examples], shares: Sequence[float], size: int, rng
     return Batch(torch.stack([crop.image for crop in crops]), distance, width, (judged > 0.9).float())
 
 
+def _place(examples: Examples, rng: Generator) -> Place:
+    if any(piece.mistake_length for piece in examples.pieces) and rng.random() < _NEAR_MISTAKE:
+        return "mistake"
+    return "road" if rng.random() < _NEAR_ROAD else "any"
+
+
 def _draw_crop(examples: Examples, leafy: Sequence[Examples], rng: Generator) -> Crop:
     scale, upsampling = 1.0 if rng.random() < _UNSCALED else math.exp(rng.uniform(-0.3, 0.3)), 1.0
     if rng.random() < _COARSE:
@@ -49,7 +55,7 @@ def _draw_crop(examples: Examples, leafy: Sequence[Examples], rng: Generator) ->
         scale = math.sqrt(scale) * pixel_m / upsampling
     # Scenery is drawn at the scale of metres, and where there is room for it.
     has_scenery = scale < 1.5 and rng.random() < _SCENERY
-    crop = cut_crop(examples, "road" if not has_scenery and rng.random() < _NEAR_ROAD else "any", scale, rng)
+    crop = cut_crop(examples, "any" if has_scenery else _place(examples, rng), scale, rng)
     if has_scenery:
         drawers, weights = list(scenery.SCENERY), np.array(list(scenery.SCENERY.values()))
         drawers[rng.choice(len(drawers), p=weights / weights.sum())](crop, rng)

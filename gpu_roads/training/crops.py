@@ -13,11 +13,10 @@ from torch.nn import functional
 
 from gpu_roads.training.examples import (
     LEVELS_PER_DISTANCE,
-    LEVELS_PER_SIGMA,
     LEVELS_PER_WIDTH,
-    ZERO_LEVEL,
     Examples,
     Plane,
+    unpacked_bands,
 )
 
 CROP = 192
@@ -26,8 +25,14 @@ X = torch.arange(CROP)[None] - (CROP - 1) / 2
 Y = X.T
 _PIXELS = torch.stack(torch.broadcast_tensors(X, Y, torch.ones(1)), dim=2).view(-1, 3)
 _NOISE = torch.from_numpy(np.random.default_rng(0).standard_normal((3, 2 * CROP, 2 * CROP), np.float32))
+Place = Literal["road", "mistake", "leaves", "any"]
 # Each kind of place to crop around: the piece's list of such places, and how many it has in all.
-_PLACES = {"road": ("on_road", "road_length"), "leaves": ("on_leaves", "leaf_area"), "any": ("anywhere", "area")}
+_PLACES = {
+    "road": ("on_road", "road_length"),
+    "mistake": ("on_mistakes", "mistake_length"),
+    "leaves": ("on_leaves", "leaf_area"),
+    "any": ("anywhere", "area"),
+}
 
 
 @dataclass
@@ -68,7 +73,7 @@ def noise(rng: Generator, planes: int = 1) -> Tensor:
     return _NOISE[:planes, top : top + CROP, left : left + CROP]
 
 
-def cut_crop(examples: Examples, around: Literal["road", "leaves", "any"], scale: float, rng: Generator) -> Crop:
+def cut_crop(examples: Examples, around: Place, scale: float, rng: Generator) -> Crop:
     """Cut a crop whose pixels are `scale` of the scene's. A scale of exactly 1 copies pixels without softening them."""
     places_name, count_name = _PLACES[around]
     weights = np.array([getattr(piece, count_name) for piece in examples.pieces], float)
@@ -95,7 +100,7 @@ def cut_crop(examples: Examples, around: Literal["road", "leaves", "any"], scale
     planes = functional.grid_sample(window[None], grid[None], align_corners=False)[0]
 
     valid = (planes[Plane.VALID] > 250).float()
-    bands = (planes[: Plane.INFRARED + 1] - ZERO_LEVEL) * (valid / LEVELS_PER_SIGMA)
+    bands = unpacked_bands(planes[: Plane.INFRARED + 1]) * valid
     return Crop(
         image=bands[: Plane.INFRARED],
         infrared=bands[Plane.INFRARED] if piece.has_infrared else None,

@@ -3,7 +3,7 @@
 import logging
 import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
 
@@ -31,6 +31,7 @@ _PLACES = 2048
 # How values are packed into bytes: a standardised band, the distance to a centreline, and a road's width.
 LEVELS_PER_SIGMA, ZERO_LEVEL = 22.0, 104.0
 LEVELS_PER_DISTANCE, LEVELS_PER_WIDTH = 12.0, 4.0
+ON_CENTRELINE = 0.6  # pixels
 _FARTHEST = 22  # pixels; the byte of the distance is full there
 # Leaves are this much greener than the scene, in standard deviations, over a square of this many pixels.
 _LEAF_GREEN, _LEAF_SIDE = 0.12, 15
@@ -52,7 +53,7 @@ class Plane(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """A part of a scene. The three lists hold columns and rows (n, 2) to crop around."""
+    """A part of a scene. Its lists hold columns and rows (n, 2) to crop around."""
 
     offset: int
     shape: tuple[int, int]
@@ -63,6 +64,13 @@ class Piece:
     on_road: NDArray[np.int16]
     on_leaves: NDArray[np.int16]
     anywhere: NDArray[np.int16]
+    mistake_length: int = 0
+    on_mistakes: NDArray[np.int16] = field(default_factory=lambda: np.zeros((0, 2), np.int16))
+
+
+def unpacked_bands(levels: Any) -> Any:
+    """The standardised values of bands that a piece holds as `levels`."""
+    return (levels - ZERO_LEVEL) / LEVELS_PER_SIGMA
 
 
 def greenness(image: Any) -> Any:
@@ -120,7 +128,7 @@ class Examples:
     def _store(
         self, bands: NDArray[Any], distance: NDArray[Any], width: NDArray[Any], valid: NDArray[Any], has_infrared: bool
     ) -> None:
-        centre = (distance < 0.6) & valid
+        centre = (distance < ON_CENTRELINE) & valid
         # Water can be green too, but is smooth.
         is_rough = uniform_filter(np.abs(np.gradient(bands[Plane.GREEN], axis=1)), _LEAF_SIDE) > 0.12
         leaves = (uniform_filter(greenness(bands), _LEAF_SIDE) > _LEAF_GREEN) & is_rough & (distance > 12) & valid
@@ -132,9 +140,9 @@ class Examples:
                 area=int(valid.sum()),
                 road_length=int(centre.sum()),
                 leaf_area=int(leaves.sum()),
-                on_road=_places(centre),
-                on_leaves=_places(leaves),
-                anywhere=_places(valid),
+                on_road=places_in(centre),
+                on_leaves=places_in(leaves),
+                anywhere=places_in(valid),
             )
         )
         for plane in (
@@ -167,7 +175,7 @@ def _nearest_road(
     return distance[box.inside(outer)], width_m[drawn[tuple(nearest)][box.inside(outer)] - 1] / resolution
 
 
-def _places(mask: NDArray[Any]) -> NDArray[np.int16]:
+def places_in(mask: NDArray[Any]) -> NDArray[np.int16]:
     places = np.flatnonzero(mask)
     places = np.random.default_rng(0).choice(places, min(len(places), _PLACES), replace=False)
     return np.column_stack(np.divmod(places, mask.shape[1])[::-1]).astype(np.int16)

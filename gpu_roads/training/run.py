@@ -19,6 +19,7 @@ from gpu_roads.training.batches import draw_batch
 from gpu_roads.training.examples import Examples
 from gpu_roads.training.layers import DESIGNS, FIRST, SMALL
 from gpu_roads.training.lessons import Lessons
+from gpu_roads.training.mistakes import mark_mistakes
 from gpu_roads.training.network import RoadNet
 from gpu_roads.training.optimise import Trainer
 from gpu_roads.training.pairs import Pair
@@ -66,11 +67,14 @@ def fit_network(
     state = None
     if checkpoint.exists():
         identity, state = _read_checkpoint(checkpoint, identity, device)
+    examples = [Examples(pairs, scene_options) for pairs in sets]
+    for one in examples if recipe.start else ():
+        mark_mistakes(one, net, device)
+    if state is not None:
         net = RoadNet(DESIGNS[identity["design"]])
     trainer = Trainer(net, steps=recipe.steps, rate=recipe.rate, device=device)
     if state is not None:
         trainer.restore(state)
-    examples = [Examples(pairs, scene_options) for pairs in sets]
     # By default a small set weighs more than its size, so that a large one does not drown it.
     shares = recipe.shares or [sum(piece.area for piece in one.pieces) ** 0.5 for one in examples]
     lessons = Lessons(examples, shares, teachers, recipe.batch_size, recipe.seed, device)

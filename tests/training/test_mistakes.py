@@ -1,0 +1,42 @@
+"""More crops are cut where the model that training starts from is wrong."""
+
+import numpy as np
+import pytest
+
+from gpu_roads.methods.learned.model import SHIPPED
+from tests import drawing
+from tests.drawing import lines, on_map
+
+pytest.importorskip("torch")
+
+
+@pytest.mark.parametrize("turns", [0, 1])
+def test_missed_and_false_roads_count_by_their_length(turns):
+    from gpu_roads.training.mistakes import mistakes
+
+    found = np.zeros((100, 70), bool)
+    found[20:27, :30] = found[60:67] = True
+    distance = np.abs(np.arange(100) - 21)[:, None] + np.zeros(70)
+    wrong = np.rot90(mistakes(np.rot90(found, turns), np.rot90(distance, turns)), -turns)
+    assert np.flatnonzero(wrong[21]).tolist() == list(range(34, 70))
+    assert (wrong[60:67].sum(), wrong.sum()) == (70, 70 + 36)
+
+
+def test_crops_are_cut_at_the_roads_that_image_and_labels_do_not_share(tmp_path):
+    from gpu_roads.training.batches import _place
+    from gpu_roads.training.examples import Examples
+    from gpu_roads.training.mistakes import mark_mistakes
+    from gpu_roads.training.onnx_file import from_onnx
+    from gpu_roads.training.pairs import Pair
+
+    right, unlabelled, unseen = ([(0, row), (250, row)] for row in (40, 120, 200))
+    image = drawing.save(tmp_path / "scene.tif", drawing.photo([right, unlabelled], 9, (250, 250)))
+    roads = drawing.save_vectors(tmp_path / "roads.geojson", on_map(lines(right, unseen)))
+    examples, rng = Examples([Pair(image, roads)], {}), np.random.default_rng(0)
+    assert {_place(examples, rng) for _ in range(50)} == {"road", "any"}
+
+    mark_mistakes(examples, from_onnx(SHIPPED), "cpu")
+    assert {_place(examples, rng) for _ in range(50)} == {"road", "any", "mistake"}
+    rows = examples.pieces[0].on_mistakes[:, 1]
+    counts = [np.count_nonzero(np.abs(rows - row) < 10) for row in (40, 120, 200)]
+    assert counts == pytest.approx([0, 250, 250], rel=0.4)
