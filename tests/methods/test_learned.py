@@ -37,6 +37,24 @@ def test_pixel_sizes_from_0_3_to_3_m(town, gsd):
     assert (network.method, drawing.quality(network, shapely.get_parts(truth)) > 0.85) == ("learned", True)
 
 
+@pytest.mark.parametrize(
+    ("gsd", "stated", "own_model", "thresholds"),
+    [
+        (5, {}, False, (0.75, 0.4)),
+        (10, {}, False, (0.5625, 0.3)),
+        (10, {"threshold": 0.75}, False, (0.75, 0.4)),
+        (10, {}, True, (0.75, 0.4)),
+    ],
+)
+def test_our_default_thresholds_fall_in_coarse_pixels(tmp_path, gsd, stated, own_model, thresholds):
+    scene = drawing.save(
+        tmp_path / "coarse.tif", drawing.photo([], shape=(32, 32)), transform=NORTH_UP @ drawing.Affine.scale(gsd)
+    )
+    model = write_model(tmp_path / "mine.onnx") if own_model else None
+    used = gpu_roads.extract(scene, model=model, set=stated).metadata["configuration"][0]["learned"]
+    assert (used["threshold"], used["low_threshold"]) == pytest.approx(thresholds, abs=0.001)
+
+
 def faint_bend(path, level):
     """A road whose bend shows only at `level`, and an image that a plain model turns into that probability."""
     angles = np.radians(np.linspace(-90, -45, 20))

@@ -4,6 +4,7 @@ import json
 import logging
 from typing import Any, Literal
 
+import numpy as np
 from pydantic import Field
 
 from gpu_roads.config import validate
@@ -16,6 +17,8 @@ Role = Literal["pan", "coastal", "blue", "green", "yellow", "red", "rededge", "n
 _ROAD_NAMES = ("road", "street", "highway")
 # Other people's models mark whole surfaces, and are trained to be cut at a half.
 _USUAL_THRESHOLDS = {"threshold": 0.5, "low_threshold": 0.3}
+# Ours are less sure of roads in coarse pixels. Between these pixel sizes, their thresholds fall to this share.
+_COARSE_M, _COARSE_SHARE = (5.0, 10.0), 0.75
 
 logger = logging.getLogger(__name__)
 
@@ -23,7 +26,7 @@ logger = logging.getLogger(__name__)
 class LearnedParams(CentrelineParams):
     """A model's metadata may hold any of these, in place of the defaults."""
 
-    threshold: float = Field(0.75, gt=0, le=1, description="this probability is road")
+    threshold: float = Field(0.75, gt=0, le=1, description="this probability is road; less in pixels over 5 m")
     low_threshold: float = Field(0.4, gt=0, le=1, description="this is road where it joins two roads")
     bridge_m: float = Field(16.0, ge=0, le=200, description="how far the low threshold reaches from a road")
     max_width_m: float = Field(40.0, gt=0, le=300, description="wider areas get no centreline")
@@ -118,6 +121,14 @@ def settle_contract(model: Model, stated: LearnedParams) -> LearnedParams:
     params = LearnedParams.model_construct(**values)
     _check(model, params)
     return params
+
+
+def eased_for_pixels(model: Model, params: LearnedParams, gsd: float) -> LearnedParams:
+    """Lower the default thresholds of a model that `train` made, if a scene's pixels of `gsd` metres are coarse."""
+    if "max_upsampling" not in model.notes or params.model_fields_set & _USUAL_THRESHOLDS.keys():
+        return params
+    share = float(np.interp(gsd, _COARSE_M, (1, _COARSE_SHARE)))
+    return params.model_copy(update={key: share * getattr(params, key) for key in _USUAL_THRESHOLDS})
 
 
 def _check(model: Model, params: LearnedParams) -> None:

@@ -10,7 +10,7 @@ from gpu_roads.errors import InputError
 from gpu_roads.methods.base import Tile
 from gpu_roads.methods.learned import feeding, gap_paths, running
 from gpu_roads.methods.learned.centrelines import CentrelineMethod
-from gpu_roads.methods.learned.contract import LearnedParams, settle_contract
+from gpu_roads.methods.learned.contract import LearnedParams, eased_for_pixels, settle_contract
 from gpu_roads.methods.learned.model import Model, load_model, standardising_mix
 from gpu_roads.methods.learned.programs import program_of
 from gpu_roads.network.gaps import Ends
@@ -61,7 +61,7 @@ class Learned(CentrelineMethod[LearnedParams]):
                 f"{self.scene.name}: is a radar scene, which the shipped model has never seen; use --method auto"
             )
         self.model = model = load_model(self.options.model)
-        self.params = params = settle_contract(model, self.params)
+        self.params = params = eased_for_pixels(model, settle_contract(model, self.params), self.scene.gsd)
         resolution = max(params.resolution_m or 0, self.scene.gsd / model.max_upsampling)
         self.grid = Grid.near(self.scene, resolution, feeding.input_roles(self.scene, model, params), upsample=True)
         self.path_reach = math.ceil(min(params.path_m / self.grid.resolution, 128))
