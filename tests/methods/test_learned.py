@@ -40,10 +40,10 @@ def test_pixel_sizes_from_0_3_to_3_m(town, gsd):
 @pytest.mark.parametrize(
     ("gsd", "stated", "own_model", "thresholds"),
     [
-        (5, {}, False, (0.75, 0.4)),
-        (10, {}, False, (0.5625, 0.3)),
-        (10, {"threshold": 0.75}, False, (0.75, 0.4)),
-        (10, {}, True, (0.75, 0.4)),
+        (5, {}, False, (0.7, 0.35)),
+        (10, {}, False, (0.525, 0.2625)),
+        (10, {"threshold": 0.6}, False, (0.6, 0.35)),
+        (10, {}, True, (0.7, 0.35)),
     ],
 )
 def test_our_default_thresholds_fall_in_coarse_pixels(tmp_path, gsd, stated, own_model, thresholds):

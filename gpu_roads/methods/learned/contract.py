@@ -26,8 +26,8 @@ logger = logging.getLogger(__name__)
 class LearnedParams(CentrelineParams):
     """A model's metadata may hold any of these, in place of the defaults."""
 
-    threshold: float = Field(0.75, gt=0, le=1, description="this probability is road; less in pixels over 5 m")
-    low_threshold: float = Field(0.4, gt=0, le=1, description="this is road where it joins two roads")
+    threshold: float = Field(0.7, gt=0, le=1, description="this probability is road; less in pixels over 5 m")
+    low_threshold: float = Field(0.35, gt=0, le=1, description="this is road where it joins two roads")
     bridge_m: float = Field(16.0, ge=0, le=200, description="how far the low threshold reaches from a road")
     max_width_m: float = Field(40.0, gt=0, le=300, description="wider areas get no centreline")
     path_m: float = Field(60.0, ge=0, le=100, description="the longest path through the probabilities over a gap")

@@ -20,7 +20,7 @@ from gpu_roads.ops.network import HEAD_STRIDE, Packing
 from gpu_roads.scene.sample import Sample, standardising
 
 SHIPPED = Path(__file__).with_name("roads.onnx")
-SHIPPED_SHA256 = "1989320412f07ae2197bffda723b174cb6cff0b1ab315f6d1dd167171454e452"
+SHIPPED_SHA256 = "eb75f37c4b13f1249c7420d5342ef68bab80278b6779413bfe8b8bf20abb78be"
 # The SHA-256 of the models that earlier releases shipped.
 ONCE_SHIPPED = (
     "bd68c34852e2a8e7a64940bacca7ac40eb49f35cc16140b456b5dc76813646ef",
