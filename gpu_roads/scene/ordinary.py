@@ -112,8 +112,10 @@ def _grown(blocks: NDArray[np.bool_]) -> NDArray[np.bool_]:
 
 def ordinary_ground(patches: Sequence[Patch]) -> list[NDArray[np.bool_]]:
     """Return a mask (rows, columns) for each patch: its valid pixels, less any wide cover and its fringe."""
+    if not patches:
+        return []
     valid = [patch.valid > 0 for patch in patches]
-    wholes, blocks = zip(*map(_blocks_of, patches), strict=True) if patches else ((), ())
+    wholes, blocks = zip(*map(_blocks_of, patches), strict=True)
     counts = [len(part.level) for part in blocks]
     if sum(counts) < 2 * _LEAST_BLOCKS:
         return valid

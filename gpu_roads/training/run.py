@@ -68,8 +68,9 @@ def fit_network(
     if checkpoint.exists():
         identity, state = _read_checkpoint(checkpoint, identity, device)
     examples = [Examples(pairs, scene_options) for pairs in sets]
-    for one in examples if recipe.start else ():
-        mark_mistakes(one, net, device)
+    if recipe.start:  # before a checkpoint replaces the network, so that a resumed run cuts the same crops
+        for one in examples:
+            mark_mistakes(one, net, device)
     if state is not None:
         net = RoadNet(DESIGNS[identity["design"]])
     trainer = Trainer(net, steps=recipe.steps, rate=recipe.rate, device=device)
