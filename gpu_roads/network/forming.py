@@ -38,6 +38,7 @@ class NetworkParams(Params):
     spur_widths: float = Field(1.2, ge=0, le=20, description="the same, in widths of the road that they leave")
     stub_m: float = Field(30.0, ge=0, le=500, description="shorter dead ends go if they hug another road")
     stub_deg: float = Field(25.0, ge=0, le=90, description="the angle under which a dead end hugs a road")
+    rung_m: float = Field(0.0, ge=0, le=100, description="shorter faint links between roads side by side go")
     min_network_m: float = Field(30.0, ge=0, le=100_000, description="connected parts shorter in all go")
     border_m: float = Field(4.0, ge=0, le=100, description="ends this near the border, plus their width, run on to it")
     smooth_passes: int = Field(2, ge=0, le=50, description="rounds of smoothing")
@@ -92,13 +93,19 @@ def prune(graph: Graph, params: NetworkParams, area: Any) -> Graph:
     return graph
 
 
+def _without_rungs(graph: Graph, params: NetworkParams) -> Graph:
+    return cleaning.drop_rungs(graph, params.rung_m) if params.rung_m and len(graph) else graph
+
+
 def clean(graph: Graph, params: NetworkParams, area: Any) -> Graph:
     """Cleaning (section 5.5), one node to a crossing, and smooth lines that reach the border of `area`."""
     graph = cleaning.drop_small_networks(graph, params.min_network_m / 3)
     graph = prune(graph, params, area)
     if params.touch_m and params.undershoot_m and len(graph):  # ends that only a spur had kept from their road
         graph = gaps.extend_undershoots(graph, min(params.touch_m, params.undershoot_m))
-    graph = junctions.merge_junctions(graph, params.junction_m, params.junction_widths)
+    # Merging would shrink a short rung, and so cross its two roads. It also lays bare those that a pinhole had doubled.
+    graph = junctions.merge_junctions(_without_rungs(graph, params), params.junction_m, params.junction_widths)
+    graph = _without_rungs(graph, params)
     graph = prune(graph, params, area)
     graph = cleaning.drop_small_networks(graph, params.min_network_m, outline.near_border(graph, area, params.border_m))
     if not len(graph):

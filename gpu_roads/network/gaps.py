@@ -18,6 +18,7 @@ from gpu_roads.network.geometry import (
     norm,
     overlapping_boxes,
     point_along,
+    slant_between,
 )
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Flags, Floats, Indices
@@ -125,9 +126,9 @@ def find_hits(graph: Graph, ends: Ends, reach: Floats | float) -> Hits:
     meets &= (graph.edges[edge] != ends.vertex[end, None]).all(axis=1)
     nearest = np.flatnonzero(meets)[least_in_group(end[meets], ahead[meets])]
     end, edge = end[nearest], edge[nearest]
-    angle = degrees_between(ends.heading[end], graph.vectors[edge])
+    angle = slant_between(ends.heading[end], graph.vectors[edge])
     distance = ahead[nearest] * norm(rays[end, 1] - rays[end, 0])
-    return Hits(end, edge, fraction[nearest], distance, np.minimum(angle, 180 - angle))
+    return Hits(end, edge, fraction[nearest], distance, angle)
 
 
 def vertices_at(graph: Graph, edge: Indices, fraction: Floats) -> tuple[Graph, Indices]:

@@ -41,6 +41,12 @@ def degrees_between(a: Floats, b: Floats) -> Floats:
     return np.asarray(np.degrees(np.arctan2(np.abs(cross(a, b)), dot(a, b))))
 
 
+def slant_between(a: Floats, b: Floats) -> Floats:
+    """The angle between lines that run along `a` and `b` either way, from 0 to 90 degrees."""
+    angle = degrees_between(a, b)
+    return np.asarray(np.minimum(angle, 180 - angle))
+
+
 def point_along(segments: Floats, fraction: Floats) -> Floats:
     return segments[:, 0] + fraction[:, None] * (segments[:, 1] - segments[:, 0])
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import shapely
+import shapely.affinity
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -61,6 +62,53 @@ def test_a_crossing_and_an_undershoot_become_nodes():
         "X": [50, 0],
         "T": [150, 0],
     }
+
+
+def _linked(rail, link, confidence, degrees):
+    """A road along the x axis, another road and a link between them, all turned by `degrees`."""
+    drawn = drawing.lines([(-90, 0), (0, 0), (90, 0)], rail, link)
+    turned = np.array([shapely.affinity.rotate(line, degrees, origin=(0, 0)) for line in drawn])
+    return Graph.of(Lines.of_geometries(turned, 6.0, [0.9, 0.9, confidence]))
+
+
+@pytest.mark.parametrize("degrees", [0, 70, 180])
+@pytest.mark.parametrize(
+    ("rail", "link", "confidence", "parts"),
+    [
+        ([(-90, 10), (0, 10), (90, 10)], [(0, 0), (0, 10)], 0.6, 2),
+        ([(-90, 10), (0, 10), (90, 10)], [(0, 0), (0, 10)], 0.95, 1),
+        ([(-90, 20), (0, 20), (90, 20)], [(0, 0), (0, 20)], 0.6, 1),
+        ([(-90, 10), (0, 10), (90, 10)], [(0, 0), (0, 10), (0, 80)], 0.6, 1),
+        ([(-60, 70), (0, 10), (60, 70)], [(0, 0), (0, 10)], 0.6, 1),
+        ([(-8, 2), (0, 10), (60, 70)], [(0, 0), (0, 10)], 0.6, 1),
+    ],
+    ids=["faint", "sure", "long", "a side street", "a fork", "a slanted road"],
+)
+def test_only_faint_short_links_between_roads_side_by_side_go(rail, link, confidence, parts, degrees):
+    graph = cleaning.drop_rungs(_linked(rail, link, confidence, degrees), 12)
+    assert len(np.unique(graph.component)) == parts
+
+
+def test_a_road_is_not_cut_where_it_is_faint_around_an_island():
+    drawn = drawing.lines([(-90, 0), (0, 0)], [(10, 0), (90, 0)], [(0, 0), (5, 2), (10, 0)], [(0, 0), (5, -2), (10, 0)])
+    graph = Graph.of(Lines.of_geometries(drawn, 6.0, [0.9, 0.9, 0.6, 0.6]))
+    assert len(cleaning.drop_rungs(graph, 12)) == len(graph)
+
+
+def test_a_ladder_is_cleaned_into_its_two_carriageways():
+    places = range(-90, 91, 30)
+    drawn = drawing.lines(*([(x, y) for x in places] for y in (0, 10)), *([(x, 0), (x, 10)] for x in places[1:-1]))
+    ladder = Graph.of(Lines.of_geometries(drawn, 6.0, [0.9] * 2 + [0.6] * 5))
+    assert kinds(forming.clean(ladder, NetworkParams(), AREA)).count("T") == 10
+    assert network_of(forming.clean(ladder, NetworkParams(rung_m=12), AREA)).length_m.tolist() == [180, 180]
+
+
+@pytest.mark.parametrize("apart", [4.5, 7, 9, 11])
+@pytest.mark.parametrize("width", [6.0, 14.0])
+def test_a_rung_never_draws_its_carriageways_into_a_crossing(apart, width):
+    drawn = drawing.lines(*([(-90, y), (0, y), (90, y)] for y in (0, apart)), [(0, 0), (0, apart)])
+    graph = forming.clean(Graph.of(Lines.of_geometries(drawn, width, [0.9, 0.9, 0.6])), NetworkParams(rung_m=12), AREA)
+    assert (len(np.unique(graph.component)), set(graph.xy[:, 1].round(3))) == (2, {0, apart})
 
 
 def test_two_ends_meet_at_their_corner():

@@ -50,6 +50,7 @@ class Learned(CentrelineMethod[LearnedParams]):
         "border_m": 8.0,
         "junction_widths": 0.8,
         "stub_m": 15.0,
+        "rung_m": 12.0,
     }
     reads = ("model",)
     margin = 16
