@@ -16,8 +16,8 @@ from gpu_roads.training.examples import Examples
 from gpu_roads.training.layers import INPUT_RANGE
 
 # The share of the crops that get each treatment.
-_COARSE, _UNSCALED, _NEAR_MISTAKE, _NEAR_ROAD = 0.22, 0.12, 0.4, 0.8
-_SCENERY, _PLAIN, _CROWNS, _SHADOWS, _CLOUD = 0.18, 0.03, 0.15, 0.1, 0.03
+_COARSE, _UNSCALED, _NEAR_MISTAKE, _NEAR_ROAD = 0.32, 0.12, 0.4, 0.8
+_SCENERY, _PLAIN, _CROWNS, _SHADOWS, _CLOUD = 0.1, 0.03, 0.08, 0.06, 0.03
 # Simulated pixel sizes in metres: SPOT to RapidEye for most coarse crops, and up to Sentinel-2 for the others.
 _COARSE_M, _COARSEST_M, _COARSEST_SHARE = (1.6, 5.5), (7.0, 11.0), 0.22
 

@@ -8,10 +8,10 @@ from gpu_roads.training.batches import Batch
 from gpu_roads.training.network import Answer
 
 # The band around a centreline that counts as road: its half width in pixels, and the steepness of its edge.
-_HALF_BAND, _BAND_EDGE = 3.6, 1.6
+HALF_BAND, _BAND_EDGE = 3.6, 1.6
 # The middle of a very wide road is less sure, so there the band is this share of the road's width to each side.
 _BAND_OF_WIDTH = 0.22
-_ON_CENTRELINE = 1.2
+_NEAR_CENTRELINE = 1.2
 # The weights of the terms beside Dice's.
 _ENTROPY, _BREAKS, _WIDTH = 2.0, 0.1, 0.6
 # How much of the target is the teacher's answer, which lacks the labels' slips and omissions.
@@ -20,7 +20,7 @@ _TEACHER_SHARE = 0.6
 
 def road_loss(answer: Answer, batch: Batch, taught: Answer | None = None) -> Tensor:
     """Cross entropy and Dice on a band around the centreline, with terms for breaks in it and for the width."""
-    half_band = (batch.width * _BAND_OF_WIDTH).clamp(min=_HALF_BAND)
+    half_band = (batch.width * _BAND_OF_WIDTH).clamp(min=HALF_BAND)
     band = torch.sigmoid((half_band - batch.distance) * _BAND_EDGE)
     target, trust = band, 1.0
     if taught is not None:
@@ -30,7 +30,7 @@ def road_loss(answer: Answer, batch: Batch, taught: Answer | None = None) -> Ten
     dice = 1 - (2 * (probability * target).sum() + 1) / ((probability**2).sum() + (target**2).sum() + 1)
     # Labels lie a pixel or two off, so the best answer nearby stands for each centreline point.
     best_nearby = functional.max_pool2d(answer.logits, 3, 1, 1)
-    breaks = _mean(functional.softplus(-best_nearby), (batch.distance < _ON_CENTRELINE) * batch.judged)
+    breaks = _mean(functional.softplus(-best_nearby), (batch.distance < _NEAR_CENTRELINE) * batch.judged)
     loss = _ENTROPY * entropy + dice + _BREAKS * trust * breaks
     if answer.log_width is not None:
         loss = loss + _WIDTH * _width_error(answer.log_width, batch, band, taught)

@@ -17,7 +17,7 @@ from gpu_roads.methods.learned.model import ONCE_SHIPPED, load_model
 from gpu_roads.support.files import staged
 from gpu_roads.training.batches import draw_batch
 from gpu_roads.training.examples import Examples
-from gpu_roads.training.layers import DESIGNS, FIRST, SMALL
+from gpu_roads.training.layers import DESIGNS, FIRST, LARGE, SMALL
 from gpu_roads.training.lessons import Lessons
 from gpu_roads.training.mistakes import mark_mistakes
 from gpu_roads.training.network import RoadNet
@@ -68,9 +68,11 @@ def fit_network(
     if checkpoint.exists():
         identity, state = _read_checkpoint(checkpoint, identity, device)
     examples = [Examples(pairs, scene_options) for pairs in sets]
-    if recipe.start:  # before a checkpoint replaces the network, so that a resumed run cuts the same crops
+    # Mistakes are marked before a checkpoint replaces the network, so that a resumed run cuts the same crops. A large
+    # model is its own teacher: most of what it gets wrong are faults of the labels.
+    if recipe.start and (teachers or net.design is not LARGE):
         for one in examples:
-            mark_mistakes(one, net, device)
+            mark_mistakes(one, net, teachers, device)
     if state is not None:
         net = RoadNet(DESIGNS[identity["design"]])
     trainer = Trainer(net, steps=recipe.steps, rate=recipe.rate, device=device)

@@ -22,12 +22,25 @@ def test_missed_and_false_roads_count_by_their_length(turns):
     assert (wrong[60:67].sum(), wrong.sum()) == (70, 70 + 36)
 
 
+def test_a_mistake_that_the_teacher_shares_is_left_out():
+    from gpu_roads.training.mistakes import mistakes
+
+    distance = np.abs(np.arange(100) - 21)[:, None] + np.zeros(70)
+    found, taught = np.zeros((2, 100, 70), bool)
+    found[60:67] = True
+    taught[20:27, :30] = taught[60:67, :40] = True
+    wrong = mistakes(found, distance, taught)
+    assert np.flatnonzero(wrong[21]).tolist() == list(range(34))
+    assert np.flatnonzero(wrong[60:67].any(axis=0)).tolist() == list(range(44, 70))
+
+
 def test_crops_are_cut_at_the_roads_that_image_and_labels_do_not_share(tmp_path):
     from gpu_roads.training.batches import _place
     from gpu_roads.training.examples import Examples
     from gpu_roads.training.mistakes import mark_mistakes
     from gpu_roads.training.onnx_file import from_onnx
     from gpu_roads.training.pairs import Pair
+    from gpu_roads.training.teacher import Teacher
 
     right, unlabelled, unseen = ([(0, row), (250, row)] for row in (40, 120, 200))
     image = drawing.save(tmp_path / "scene.tif", drawing.photo([right, unlabelled], 9, (250, 250)))
@@ -35,8 +48,11 @@ def test_crops_are_cut_at_the_roads_that_image_and_labels_do_not_share(tmp_path)
     examples, rng = Examples([Pair(image, roads)], {}), np.random.default_rng(0)
     assert {_place(examples, rng) for _ in range(50)} == {"road", "any"}
 
-    mark_mistakes(examples, from_onnx(SHIPPED), "cpu")
+    mark_mistakes(examples, from_onnx(SHIPPED), [], "cpu")
     assert {_place(examples, rng) for _ in range(50)} == {"road", "any", "mistake"}
     rows = examples.pieces[0].on_mistakes[:, 1]
     counts = [np.count_nonzero(np.abs(rows - row) < 10) for row in (40, 120, 200)]
     assert counts == pytest.approx([0, 250, 250], rel=0.4)
+
+    mark_mistakes(examples, from_onnx(SHIPPED), [Teacher(SHIPPED, "cpu")], "cpu")
+    assert examples.pieces[0].mistake_length == 0

@@ -66,6 +66,23 @@ def test_masks_are_labels_and_real_surfaces_teach_widths(train, tmp_path):
         assert on_roads == pytest.approx([0, 0] if folder == "even" else [6, 18], abs=1)
 
 
+@pytest.mark.parametrize(
+    ("size", "teacher", "is_marked"), [("small", False, True), ("large", False, False), ("large", True, True)]
+)
+def test_a_large_models_mistakes_count_only_beside_a_teacher(train, tmp_path, monkeypatch, size, teacher, is_marked):
+    from gpu_roads.training import run
+    from gpu_roads.training.layers import DESIGNS
+    from gpu_roads.training.network import RoadNet
+    from gpu_roads.training.onnx_file import to_onnx
+
+    marked = []
+    monkeypatch.setattr(run, "mark_mistakes", lambda *arguments: marked.append(arguments))
+    (tmp_path / "start.onnx").write_bytes(to_onnx(RoadNet(DESIGNS[size]), {}))
+    teachers = ["--teacher", write_model(tmp_path / "bright.onnx")] if teacher else []
+    assert train("--model", "start.onnx", "--steps", 1, *teachers).status == 0
+    assert bool(marked) == is_marked
+
+
 def test_a_large_model_trains_runs_and_teaches(train, imagenet, tmp_path):
     assert train("--size", "large", "--steps", 2, "-o", "large.onnx").status == 0
     assert load_model(tmp_path / "large.onnx").twin is None
