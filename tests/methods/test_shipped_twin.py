@@ -1,6 +1,7 @@
 """The shipped model on our own CPU kernel, against ONNX Runtime and the package `onnx`."""
 
 import dataclasses
+import hashlib
 import subprocess
 import sys
 
@@ -59,3 +60,17 @@ def test_both_ways_to_run_the_twin_agree_with_the_model_in_floats(cpu, town, has
 def test_the_default_never_loads_onnx_runtime(town_file):
     script = "import sys, gpu_roads; print(len(gpu_roads.extract(sys.argv[1])) > 0, 'onnxruntime' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", script, town_file], text=True).split() == ["True", "False"]
+
+
+def test_each_model_that_was_ever_shipped_is_known():
+    def git(*arguments):
+        return subprocess.check_output(["git", *arguments], cwd=models.SHIPPED.parent)
+
+    try:
+        commits = git("log", "--diff-filter=AM", "--format=%H", "--", models.SHIPPED.name).decode().split()
+    except (OSError, subprocess.CalledProcessError):
+        commits = []
+    if not commits:
+        pytest.skip("needs the project's git history")
+    shipped = {hashlib.sha256(git("show", f"{commit}:./{models.SHIPPED.name}")).hexdigest() for commit in commits}
+    assert shipped <= {models.SHIPPED_SHA256, *models.ONCE_SHIPPED}

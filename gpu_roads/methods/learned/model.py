@@ -20,13 +20,17 @@ from gpu_roads.ops.network import HEAD_STRIDE, Packing
 from gpu_roads.scene.sample import Sample, standardising
 
 SHIPPED = Path(__file__).with_name("roads.onnx")
-SHIPPED_SHA256 = "eb75f37c4b13f1249c7420d5342ef68bab80278b6779413bfe8b8bf20abb78be"
+SHIPPED_SHA256 = "cab9f48a97436e04749d0f30c8e7a9db2faeee43e42f688e79ca2bbbfe6c3c24"
 # The SHA-256 of the models that earlier releases shipped.
 ONCE_SHIPPED = (
     "bd68c34852e2a8e7a64940bacca7ac40eb49f35cc16140b456b5dc76813646ef",
     "3c8c355d4bc0ebbc197b6359ceb68a86f58b691ded6d3f72cdc26a0c28f7561f",
     "c5593e019ea80c788887436e16893e8cf36fee6f8b72b55f0287acb4548595ca",
     "22b8246b0f85407b7a96d93bd6c1115596ca1c079631a96bed91c5d570b557eb",
+    "1989320412f07ae2197bffda723b174cb6cff0b1ab315f6d1dd167171454e452",
+    "eb75f37c4b13f1249c7420d5342ef68bab80278b6779413bfe8b8bf20abb78be",
+    "0fd5b489d2a0214dfc92a76d5ffd34aa4ab5e6dd7cfbd15b6b51ef6ad529a2a8",
+    "4d4748c96844fb42b4e07c7f34f460ea53bce01410b0d7efc904ef583fa9d65c",
 )
 MODEL_VERSION = 1
 # The metadata under which a model may carry an 8-bit twin: a whole model in base64, or a `Twin` in JSON.
