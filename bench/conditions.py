@@ -26,6 +26,8 @@ COARSE_M = (3, 5, 10)
 _CLOUD_SHARE, _CLOUD_LEVEL, _CLOUD_SIZE, _CLOUD_EDGE = 0.35, 8000, 45, 8
 # Clear ground is judged from this many pixels off the cloud.
 _CLEAR = 30
+# Widths are measured in a mask enlarged so many times. In its own pixels they come out up to a pixel short.
+_ENLARGED = 5
 
 
 def _save(path: Path, pixels: NDArray[Any], like: Any, scale: float = 1.0, **options: Any) -> Path:
@@ -62,18 +64,24 @@ def clouded(image: Path, work: Path) -> tuple[Path, Path]:
         )
 
 
+def surface_widths(is_road: NDArray[np.bool_]) -> NDArray[Any]:
+    """For each pixel, the diameter of the largest disc of road that is centred in it or in a neighbour."""
+    fine = ndimage.zoom(is_road.astype(np.float32), _ENLARGED, order=1, mode="nearest", grid_mode=True) > 0.5
+    radius = ndimage.distance_transform_edt(fine).reshape(len(is_road), _ENLARGED, -1, _ENLARGED).max(axis=(1, 3))
+    return np.asarray(2 * ndimage.maximum_filter(radius, 3) / _ENLARGED)
+
+
 def width_errors(image: Path, find: Finder) -> NDArray[Any]:
     """Every 10 m along the roads that match a labelled one, the relative error against the drawn surface's width."""
     network, labels = find(image), read_features(labels_of(image), LINES, may_be_empty=True)
     if not len(network) or not len(labels.geometries):
         return np.zeros(0)
     with rasterio.open(image.parents[1] / "masks" / image.name) as mask:
-        # A centreline may lie a pixel off the middle, and the edge lies half a pixel short of the next centre.
-        inward = ndimage.maximum_filter(ndimage.distance_transform_edt(mask.read(1) > 0), 3) - 0.5
+        widths = surface_widths(mask.read(1) > 0)
         lines = shapely.transform(labels.geometries, lambda xy: reproject(xy, str(labels.crs), mask.crs.to_wkt()))
         middles = shapely.get_coordinates(shapely.segmentize(lines, 1.0))
         cols, rows = np.clip(np.column_stack(~mask.transform @ tuple(middles.T)), 0, np.subtract(mask.shape[::-1], 1)).T
-        truth = np.maximum(2 * inward[rows.astype(int), cols.astype(int)], 1) * mask.res[0]
+        truth = np.maximum(widths[rows.astype(int), cols.astype(int)], 1) * mask.res[0]
     road = np.repeat(np.arange(len(network)), (network.length_m // 10).astype(int))
     along = (np.arange(len(road)) - np.searchsorted(road, road) + 0.5) * 10
     points = shapely.get_coordinates(shapely.line_interpolate_point(network.geometries()[road], along))
