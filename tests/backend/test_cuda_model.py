@@ -9,9 +9,10 @@ import rasterio
 import gpu_roads
 from gpu_roads.backend import onnx
 from gpu_roads.methods.base import Tile
+from gpu_roads.methods.learned import running
 from gpu_roads.methods.learned.model import SHIPPED, load_model
 from gpu_roads.methods.learned.programs import program_of
-from gpu_roads.methods.learned.running import run_model
+from gpu_roads.methods.learned.running import Seen, run_model
 from gpu_roads.scene.grid import Box, Patch
 from gpu_roads.scene.sample import standardising
 from tests import drawing
@@ -26,15 +27,19 @@ def test_each_kind_of_layer_equals_the_reference(cuda, form, shape, with_skip):
     check_layer(cuda, form, shape, with_skip)
 
 
+def assert_alike(found, wanted):
+    assert np.abs(found.levels / 255 - wanted.levels / 255).max() <= 0.02
+    if wanted.width_at is not None:
+        places = np.arange(0, wanted.levels.size, 37)
+        assert found.width_at(places) == pytest.approx(wanted.width_at(places), rel=0.02)
+
+
 def assert_agrees_with_onnx_runtime(cuda, cpu, model, image):
     patch = Patch(image, np.ones(image.shape[1:], np.uint8), Box(0, 0, *image.shape[:0:-1]))
     mix = standardising(image.mean(axis=(1, 2)), image.std(axis=(1, 2)))
     with cuda.task():
         found, wanted = (run_model(Tile.of(backend, patch), model, mix, int8=False) for backend in (cuda, cpu))
-        assert np.abs(cuda.download(found.levels) / 255 - wanted.levels / 255).max() <= 0.02
-        if model.has_width:
-            places = np.arange(0, patch.valid.size, 37)
-            assert found.width_at(places) == pytest.approx(wanted.width_at(places), rel=0.02)
+        assert_alike(found._replace(levels=cuda.download(found.levels)), wanted)
     return wanted.levels
 
 
@@ -50,12 +55,26 @@ def test_a_model_of_the_first_release_does_too(cuda, cpu, town, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["massachusetts", "dubai"])
-def test_real_crops_give_the_cpus_probabilities_and_network(cuda, cpu, data, name):
+def test_real_crops_give_the_cpus_probabilities_and_from_them_its_network(cuda, data, monkeypatch, name):
+    """The two halves are compared apart. One level of rounding can open a pinhole in a mask, and so move a road."""
     with rasterio.open(sorted((data / name / "val/images").iterdir())[3]) as dataset:
         image = dataset.read(window=((100, 388), (100, 388)))
-    assert_agrees_with_onnx_runtime(cuda, cpu, load_model(None), image)
-    found, wanted = (gpu_roads.extract(image, gsd=1, device=one, set={"int8": False}) for one in ("cuda", "cpu"))
-    assert drawing.shared(found, wanted, 1.0) > 0.99
+    on_gpu = {}
+
+    def with_the_gpus_answer(tile, *arguments, **options):
+        seen, places = run_model(tile, *arguments, **options), np.arange(tile.valid.size)
+        if tile.backend.name == "cuda":
+            on_gpu[tile.box] = Seen(cuda.download(seen.levels).copy(), seen.width_at(places).take)
+            return seen
+        assert_alike(on_gpu[tile.box], seen)
+        return on_gpu.pop(tile.box)
+
+    monkeypatch.setattr(running, "run_model", with_the_gpus_answer)
+    found, wanted = (
+        gpu_roads.extract(image, gsd=1, device=one, workers=1, set={"int8": False}) for one in ("cuda", "cpu")
+    )
+    assert (on_gpu, len(found)) == ({}, len(wanted))
+    assert drawing.shared(found, wanted, 0.01) == 1
 
 
 def test_the_default_needs_no_onnx_runtime_on_the_gpu_and_reuses_its_buffers(emulated_gpu, monkeypatch, tmp_path):
