@@ -17,7 +17,7 @@ from gpu_roads.training.layers import INPUT_RANGE
 
 # The share of the crops that get each treatment.
 _COARSE, _UNSCALED, _NEAR_MISTAKE, _NEAR_ROAD = 0.32, 0.12, 0.4, 0.8
-_SCENERY, _PLAIN, _CROWNS, _SHADOWS, _CLOUD = 0.1, 0.03, 0.08, 0.06, 0.03
+_SCENERY, _PLAIN, _CROWNS, _SHADOWS, _CLOUD, _BORDER = 0.1, 0.03, 0.08, 0.06, 0.03, 0.3
 # Simulated pixel sizes in metres: SPOT to RapidEye for most coarse crops, and up to Sentinel-2 for the others.
 _COARSE_M, _COARSEST_M, _COARSEST_SHARE = (1.6, 5.5), (7.0, 11.0), 0.22
 
@@ -67,6 +67,8 @@ def _draw_crop(examples: Examples, leafy: Sequence[Examples], rng: Generator) ->
         cover.cast_shadows(crop, rng)
     if rng.random() < _CLOUD:
         cover.add_cloud(crop, rng)
+    if rng.random() < _BORDER:
+        cover.add_border(crop, rng)
     image = sensors.through_optics(sensors.recolour(crop, rng), upsampling, rng)
     crop.image = image.clamp(*INPUT_RANGE) * crop.valid
     return crop

@@ -1,10 +1,11 @@
-"""What hides a road from above: the crowns of trees, shadows and clouds."""
+"""What hides a road from above: the crowns of trees, shadows, clouds and the scene's border."""
 
 import math
 
 import torch
 from numpy.random import Generator
 
+from gpu_roads.methods.learned.method import Learned
 from gpu_roads.training.brushes import colour, paint
 from gpu_roads.training.crops import Crop, smooth_field
 from gpu_roads.training.examples import greenness
@@ -36,3 +37,12 @@ def add_cloud(crop: Crop, rng: Generator) -> None:
     is_hidden = (cover > 0.85) | (cover * level > 8)
     crop.distance = torch.where(is_hidden, 99.0, crop.distance)
     crop.judged = crop.judged * (is_hidden | ((cover < 0.5) & (cover * level < 4)))
+
+
+def add_border(crop: Crop, rng: Generator) -> None:
+    """End the scene short of one or two of the crop's sides, by the blank margin that the detector lays around it."""
+    inside = torch.ones_like(crop.valid)
+    for turns in rng.integers(4, size=2):
+        inside = inside.rot90(int(turns))
+        inside[: rng.integers(Learned.margin, 2 * Learned.margin)] = 0
+    crop.valid, crop.judged = crop.valid * inside, crop.judged * inside

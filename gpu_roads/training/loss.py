@@ -29,7 +29,7 @@ def road_loss(answer: Answer, batch: Batch, taught: Answer | None = None) -> Ten
     probability, target = torch.sigmoid(answer.logits) * batch.judged, target * batch.judged
     dice = 1 - (2 * (probability * target).sum() + 1) / ((probability**2).sum() + (target**2).sum() + 1)
     # Labels lie a pixel or two off, so the best answer nearby stands for each centreline point.
-    best_nearby = functional.max_pool2d(answer.logits, 3, 1, 1)
+    best_nearby = _maxima(answer.logits, 3, 1, 1)
     breaks = _mean(functional.softplus(-best_nearby), (batch.distance < _NEAR_CENTRELINE) * batch.judged)
     loss = _ENTROPY * entropy + dice + _BREAKS * trust * breaks
     if answer.log_width is not None:
@@ -40,11 +40,17 @@ def road_loss(answer: Answer, batch: Batch, taught: Answer | None = None) -> Ten
 def _width_error(log_width: Tensor, batch: Batch, band: Tensor, taught: Answer | None) -> Tensor:
     """The relative error on roads whose width is labelled or, failing that, known to the teacher."""
     on_road, width = functional.avg_pool2d(band * batch.judged, 2), functional.avg_pool2d(batch.width, 2)
-    is_known = functional.max_pool2d(-batch.width, 2) < -1
+    is_known = _maxima(-batch.width, 2, 2, 0) < -1
     wanted, weight = width.clamp(min=1).log(), on_road * is_known
     if taught is not None and taught.log_width is not None:
         wanted, weight = torch.where(is_known, wanted, taught.log_width), on_road * torch.where(is_known, 1.0, 0.3)
     return _mean(functional.smooth_l1_loss(log_width, wanted, reduction="none", beta=0.1), weight)
+
+
+def _maxima(planes: Tensor, side: int, stride: int, padding: int) -> Tensor:
+    """Max pooling of (n, 1, rows, columns). A CPU vectorises it only over channels, so the crops stand in for those."""
+    as_channels = planes.transpose(0, 1).contiguous(memory_format=torch.channels_last)
+    return functional.max_pool2d(as_channels, side, stride, padding).transpose(0, 1)
 
 
 def _mean(values: Tensor, weights: Tensor) -> Tensor:

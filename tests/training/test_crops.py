@@ -29,3 +29,23 @@ def test_a_scene_gets_crops_by_the_root_of_its_roads_length(tmp_path, monkeypatc
     assert town.road_length > 3 * country.road_length
     ratio = chosen.count(town) / chosen.count(country)
     assert ratio == pytest.approx((town.road_length / country.road_length) ** 0.5, rel=0.25)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_border_blanks_the_detectors_margin_along_whole_sides_and_is_not_judged(seed):
+    import torch
+
+    from gpu_roads.methods.learned.method import Learned
+    from gpu_roads.training.cover import add_border
+    from gpu_roads.training.crops import CROP, Crop
+
+    whole = torch.ones(CROP, CROP)
+    crop = Crop(whole.expand(3, -1, -1), None, whole, whole, whole, whole)
+    add_border(crop, np.random.default_rng(seed))
+    inside = crop.valid.nonzero().numpy()
+    first, last = inside.min(axis=0), inside.max(axis=0)
+    margins = [margin for margin in (*first, *(CROP - 1 - last)) if margin]
+    assert len(inside) == np.prod(last - first + 1)
+    assert len(margins) in (1, 2)
+    assert all(Learned.margin <= margin < 2 * Learned.margin for margin in margins)
+    assert torch.equal(crop.judged, crop.valid)
