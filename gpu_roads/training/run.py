@@ -82,8 +82,10 @@ def fit_network(
     shares = recipe.shares or [sum(piece.area for piece in one.pieces) ** 0.5 for one in examples]
     lessons = Lessons(examples, shares, teachers, recipe.batch_size, recipe.seed, device)
     # A teacher's lesson takes about as long to make as to learn, and a GPU would wait for any lesson.
-    makers = min(cores // 2, _MOST_MAKERS) if teachers or device == "cuda" else 0
-    torch.set_num_threads(cores - makers)
+    making_cores = min(cores // 2, _MOST_MAKERS) if teachers or device == "cuda" else 0
+    torch.set_num_threads(cores - making_cores)
+    # Where lessons are the slower half, one more thread takes up the time that the learning waits.
+    makers = min(making_cores + 1, _MOST_MAKERS) if making_cores else 0
     saved = time.monotonic()
     for loss in trainer.run(lessons.of_steps(range(trainer.step, recipe.steps), makers)):
         if trainer.step == recipe.steps or time.monotonic() - saved > _SAVE_EVERY_S:
