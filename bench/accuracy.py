@@ -29,7 +29,11 @@ RADAR_METHODS = ("intermap", "tum", "ridge", "footprint")
 PARTS = ("methods", "stages", "presets", "radar")
 # Each method's stages, with the values that turn one off or, where it is off by default, on.
 STAGES: dict[str, dict[str, dict[str, Any]]] = {
-    "learned": {"without 8-bit arithmetic": {"int8": False}, "without paths across gaps": {"path_m": 0}},
+    "learned": {
+        "without 8-bit arithmetic": {"int8": False},
+        "without paths across gaps": {"path_m": 0},
+        "without following faint ends": {"end_share": 1},
+    },
     "spectral": {
         "with clusters chosen by table 2.2": {"choice": "signature"},
         "without the texture refinement": {"min_membership": 0},

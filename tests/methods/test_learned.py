@@ -40,10 +40,10 @@ def test_pixel_sizes_from_0_3_to_3_m(town, gsd):
 @pytest.mark.parametrize(
     ("gsd", "stated", "own_model", "thresholds"),
     [
-        (5, {}, False, (0.7, 0.35)),
-        (10, {}, False, (0.525, 0.2625)),
-        (10, {"threshold": 0.6}, False, (0.6, 0.35)),
-        (10, {}, True, (0.7, 0.35)),
+        (5, {}, False, (0.75, 0.45)),
+        (10, {}, False, (0.5625, 0.3375)),
+        (10, {"threshold": 0.6}, False, (0.6, 0.45)),
+        (10, {}, True, (0.75, 0.45)),
     ],
 )
 def test_our_default_thresholds_fall_in_coarse_pixels(tmp_path, gsd, stated, own_model, thresholds):
@@ -74,3 +74,11 @@ def test_a_gap_is_bridged_along_the_faint_road_and_only_there(tmp_path, level, p
     network = gpu_roads.extract(scene, model=model, set=values, tile_size=tile_size)
     assert (drawing.parts(network), network.junction_count) == (parts, 0)
     assert drawing.share_near(network, on_map(lines(*roads)), 3.0) > 0.99
+
+
+@pytest.mark.parametrize(("end_share", "length"), [(1.0, 100), (0.9, 100), (0.75, 124)])
+def test_a_dead_end_runs_on_where_it_fades_but_no_road_starts_there(end_share, length):
+    shape, sure, faint = (120, 200), [[(0, 40), (100, 40)]], [[(100, 40), (124, 40)], [(0, 90), (200, 90)]]
+    probability = np.maximum(0.95 * drawing.cover(sure, 7, shape), 0.64 * drawing.cover(faint, 7, shape))
+    network = gpu_roads.vectorize(np.float32(probability), gsd=1, set={"threshold": 0.8, "end_share": end_share})
+    assert network.length_m.tolist() == pytest.approx([length], abs=5)

@@ -34,6 +34,7 @@ _THINNED_PIXELS, _MOST_REACH = (8, 640), 256
 class CentrelineParams(Params):
     threshold: float = Field(0.5, gt=0, le=1, description="this probability is road")
     low_threshold: float = Field(0.2, gt=0, le=1, description="this is road where it joins two roads")
+    end_share: float = Field(1.0, gt=0, le=1, description="a dead end runs on down to this share of the threshold")
     bridge_m: float = Field(30.0, ge=0, le=200, description="how far the low threshold reaches from a road")
     max_width_m: float = Field(60.0, gt=0, le=300, description="wider areas get no centreline")
 
@@ -133,7 +134,7 @@ class CentrelineMethod(Method[P]):
         is_area = (chains.mean(width) > self.params.max_width_m) & (graph.degree[chains.ends] < 3).any(axis=1)
         graph = replace(graph, xy=graph.xy + graph.marks["shift"], width=width).with_marks()
         graph = graph.keep(~is_area[chains.of_edge])
-        graph = cleaning.trim_weak_ends(graph, self.params.threshold - 0.5 / 255)
+        graph = cleaning.trim_weak_ends(graph, self.params.end_share * self.params.threshold - 0.5 / 255)
         # The steps that follow cost by the vertex, and most traced vertices add nothing.
         graph = smoothing.simplify(
             smoothing.smooth(graph, min(self.network.smooth_passes, 1)), self.network.simplify_m / 2

@@ -17,6 +17,7 @@ Role = Literal["pan", "coastal", "blue", "green", "yellow", "red", "rededge", "n
 _ROAD_NAMES = ("road", "street", "highway")
 # Other people's models mark whole surfaces, and are trained to be cut at a half.
 _USUAL_THRESHOLDS = {"threshold": 0.5, "low_threshold": 0.3}
+_USUAL_TRACING = _USUAL_THRESHOLDS | {"end_share": 1.0, "bridge_m": 16.0, "path_doubt_m": 15.0}
 # Ours are less sure of roads in coarse pixels. Between these pixel sizes, their thresholds fall to this share.
 _COARSE_M, _COARSE_SHARE = (5.0, 10.0), 0.75
 
@@ -26,13 +27,14 @@ logger = logging.getLogger(__name__)
 class LearnedParams(CentrelineParams):
     """A model's metadata may hold any of these, in place of the defaults."""
 
-    threshold: float = Field(0.7, gt=0, le=1, description="this probability is road; less in pixels over 5 m")
-    low_threshold: float = Field(0.35, gt=0, le=1, description="this is road where it joins two roads")
-    bridge_m: float = Field(16.0, ge=0, le=200, description="how far the low threshold reaches from a road")
+    threshold: float = Field(0.75, gt=0, le=1, description="this probability is road; less in pixels over 5 m")
+    low_threshold: float = Field(0.45, gt=0, le=1, description="this is road where it joins two roads")
+    end_share: float = Field(0.8, gt=0, le=1, description="a dead end runs on down to this share of the threshold")
+    bridge_m: float = Field(30.0, ge=0, le=200, description="how far the low threshold reaches from a road")
     max_width_m: float = Field(40.0, gt=0, le=300, description="wider areas get no centreline")
     path_m: float = Field(60.0, ge=0, le=100, description="the longest path through the probabilities over a gap")
     path_doubt_m: float = Field(
-        15.0, ge=0, le=1000, description="that path's length, each metre weighed by ln(threshold / probability)"
+        25.0, ge=0, le=1000, description="that path's length, each metre weighed by ln(threshold / probability)"
     )
     int8: bool = Field(True, description="on the CPU, run the model's faster 8-bit twin if it has one")
     resolution_m: float | None = Field(None, ge=0.05, le=20, description="the pixel size that the model wants")
@@ -117,7 +119,7 @@ def settle_contract(model: Model, stated: LearnedParams) -> LearnedParams:
         names = notes.get("class_names")
         values["road_class"] = _road_classes(model, names if isinstance(names, str | list | dict) else {})
     if values["normalisation"] != "standard" or not model.is_plain:
-        values = _USUAL_THRESHOLDS | values
+        values = _USUAL_TRACING | values
     params = LearnedParams.model_construct(**values)
     _check(model, params)
     return params
