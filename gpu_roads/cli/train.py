@@ -21,6 +21,9 @@ def train(
     ),
     fine_tune: Annotated[bool, Option("--fine-tune", help="Start from the shipped model, or from --model.")] = False,
     model: Annotated[Path | None, Option(metavar="FILE.onnx", help="Fine-tune this model.")] = None,
+    blend: Annotated[
+        Path | None, Option(metavar="FILE.onnx", help="First average the weights with those of this related model.")
+    ] = None,
     size: Annotated[
         Literal["small", "large"] | None,
         Option(help="Small, the default, is as fast as the shipped model; large has a pretrained encoder."),
@@ -67,6 +70,7 @@ def train(
             options,
             fine_tune=fine_tune,
             start=model,
+            blend=blend,
             size=size,
             road=road,
             teachers=teacher or [],

@@ -59,6 +59,16 @@ def _first_network(start: Path | None, size: str | None) -> RoadNet:
     return net
 
 
+def _blend(net: RoadNet, path: Path) -> None:
+    """Average the weights with those of a model that `net` was fine-tuned from, or into (Wortsman et al. 2022)."""
+    other = from_onnx(path)
+    if other.design is not net.design:
+        raise InputError(f"{path}: has other layers than the model to fine-tune; give it as --teacher instead")
+    for own, theirs in zip(net.state_dict().values(), other.state_dict().values(), strict=True):
+        if own.is_floating_point():
+            own.lerp_(theirs, 0.5)
+
+
 def train_model(
     data: Sequence[tuple[Path, Path]],
     output: Path,
@@ -66,6 +76,7 @@ def train_model(
     *,
     fine_tune: bool,
     start: Path | None,
+    blend: Path | None,
     size: str | None,
     road: str | None,
     teachers: Sequence[Path],
@@ -78,7 +89,9 @@ def train_model(
 ) -> dict[str, Any]:
     options = validate(Options, {key: value for key, value in given.items() if value is not None}, "option")
     start = start or (SHIPPED if fine_tune else None)
-    check_output(output, overwrite=overwrite, inputs=[start, *teachers, SHIPPED], suffixes=(".onnx",))
+    if blend and not start:
+        raise InputError(f"{blend}: has no model to be blended with; add --fine-tune or --model")
+    check_output(output, overwrite=overwrite, inputs=[start, blend, *teachers, SHIPPED], suffixes=(".onnx",))
     sets, held = hold_out([find_pairs(*pair, road) for pair in data])
     device = choose_device(
         options.device, None if torch.cuda.is_available() else "PyTorch sees no CUDA device; install its CUDA build"
@@ -87,13 +100,15 @@ def train_model(
     torch.set_num_threads(cores)
     torch.manual_seed(options.seed)
     net = _first_network(start, size)
+    if blend:
+        _blend(net, blend)
     recipe = Recipe(
         steps,
         batch_size,
         rate or (0.002 if start else 0.01),
         options.seed,
         tuple(shares) if shares else None,
-        load_model(start).sha256 if start else None,
+        ",".join(load_model(model).sha256 for model in (start, blend) if model) or None,
         net.design.name,
         ",".join(load_model(teacher).sha256 for teacher in teachers) or None,
     )

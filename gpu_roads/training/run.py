@@ -40,7 +40,7 @@ class Recipe:
     rate: float
     seed: int
     shares: tuple[float, ...] | None
-    start: str | None  # SHA-256 of the model that is fine-tuned
+    start: str | None  # SHA-256 of the model that is fine-tuned, and after a comma that of one blended in
     design: str
     teacher: str | None  # SHA-256 too; of several, with commas between
 

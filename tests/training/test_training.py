@@ -149,6 +149,22 @@ def test_an_interrupted_run_resumes_to_the_same_model(train, tmp_path, monkeypat
     assert (tmp_path / "model.onnx").read_bytes() == (tmp_path / "whole.onnx").read_bytes()
 
 
+def test_a_blend_starts_from_the_mean_of_two_models(train, tmp_path):
+    from gpu_roads.methods.learned.model import SHIPPED
+    from gpu_roads.training.layers import FIRST
+    from gpu_roads.training.network import RoadNet
+    from gpu_roads.training.onnx_file import from_onnx, to_onnx
+
+    other, wanted = from_onnx(SHIPPED), from_onnx(SHIPPED).head.bias.detach() + 1
+    other.head.bias.data += 2
+    (tmp_path / "other.onnx").write_bytes(to_onnx(other, {}))
+    (tmp_path / "first.onnx").write_bytes(to_onnx(RoadNet(FIRST), {}))
+    assert train("--blend", "other.onnx").refused("other.onnx", "--fine-tune")
+    assert train("--fine-tune", "--blend", "first.onnx").refused("first.onnx", "other layers")
+    assert train("--fine-tune", "--blend", "other.onnx", "--steps", 1, "--rate", 1e-6).status == 0
+    torch.testing.assert_close(from_onnx(tmp_path / "model.onnx").head.bias, wanted, atol=1e-3, rtol=0)
+
+
 def test_wrong_data_gets_one_line(train, tmp_path):
     far = drawing.save_vectors(tmp_path / "far.gpkg", on_map(lines(*GRID)), crs="EPSG:32634")
     assert train(labels=far).refused("far.gpkg", "no road lies on")
