@@ -1,4 +1,4 @@
-"""What hides a road from above: the crowns of trees, shadows, clouds and the scene's border."""
+"""What is laid over a crop: the crowns of trees, another scene's ground, shadows, clouds and the scene's border."""
 
 import math
 
@@ -6,8 +6,8 @@ import torch
 from numpy.random import Generator
 
 from gpu_roads.methods.learned.method import Learned
-from gpu_roads.training.brushes import colour, paint
-from gpu_roads.training.crops import Crop, smooth_field
+from gpu_roads.training.brushes import colour, paint, stripe
+from gpu_roads.training.crops import NO_ROAD, Crop, smooth_field
 from gpu_roads.training.examples import greenness
 from gpu_roads.training.sensors import coarsened
 
@@ -20,6 +20,13 @@ def paste_crowns(crop: Crop, leafy: Crop, rng: Generator) -> None:
     shadows = crowns.roll(tuple(rng.integers(-4, 5, 2).tolist()), (0, 1))
     paint(crop, crop.image * 0.3 - 1.1, shadows * rng.uniform(0.3, 0.9))
     paint(crop, leafy.image + colour(rng.uniform(-0.5, 0.1), rng), crowns)
+
+
+def swap_ground(crop: Crop, other: Crop, rng: Generator) -> None:
+    """Keep the roads and their verges, and lay another crop's ground between them, without its roads."""
+    verge = (crop.width / 2).clamp(min=3) + rng.uniform(2, 7) + 1.5 * smooth_field(12, rng)
+    others_roads = stripe(other.distance, (other.width / 2 + 4).clamp(14, 18), 3.0)
+    paint(crop, other.image, (1 - torch.maximum(stripe(crop.distance, verge, 3.0), others_roads)) * other.valid)
 
 
 def cast_shadows(crop: Crop, rng: Generator) -> None:
@@ -35,7 +42,7 @@ def add_cloud(crop: Crop, rng: Generator) -> None:
     level = math.exp(rng.uniform(1, 3.3))
     paint(crop, colour(level, rng) + 0.06 * level * smooth_field(10, rng), cover)
     is_hidden = (cover > 0.85) | (cover * level > 8)
-    crop.distance = torch.where(is_hidden, 99.0, crop.distance)
+    crop.distance = torch.where(is_hidden, NO_ROAD, crop.distance)
     crop.judged = crop.judged * (is_hidden | ((cover < 0.5) & (cover * level < 4)))
 
 

@@ -20,6 +20,7 @@ from gpu_roads.training.examples import (
 )
 
 CROP = 192
+NO_ROAD = 99.0  # the distance to a centreline where there is none
 # Each pixel's place from the middle of the crop; the two broadcast to (CROP, CROP).
 X = torch.arange(CROP)[None] - (CROP - 1) / 2
 Y = X.T

@@ -42,7 +42,7 @@ class Lessons:
             return Lesson(batch, None)
         # By taking turns, teachers teach their mean answer at the cost of one.
         with fastest_precision(self.device):
-            return Lesson(batch, self.teachers[step % len(self.teachers)](batch.image))
+            return Lesson(batch, self.teachers[step % len(self.teachers)](batch.undisguised))
 
     def of_steps(self, steps: range, threads: int) -> Iterator[Lesson]:
         """The lessons in order. So many further `threads` make them; with none, the caller's does."""

@@ -7,7 +7,9 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from gpu_roads.training.crops import CROP, Crop, noise, resized
+from gpu_roads.training.brushes import random_course
+from gpu_roads.training.crops import CROP, Crop, noise, resized, smooth_field
+from gpu_roads.training.disguises import inverted
 
 _GREY = np.full((3, 3), 1 / 3)
 # The cross product with the grey axis, about which hues turn.
@@ -41,7 +43,7 @@ def recolour(crop: Crop, rng: Generator) -> Tensor:
         image = _mixed(_GREY + math.exp(rng.normal(0, 0.35)) * chroma, crop.image)
         gain, offset = gain * np.exp(rng.normal(0, 0.06, gain.shape)), offset + rng.normal(0, 0.1, gain.shape)
     if rng.random() < 0.06:  # dark asphalt on bright sand
-        image = image - 2 * image.mean(dim=0)
+        image = inverted(image)
     image = image + float(rng.normal(0, 0.2)) * (torch.sqrt(image * image + 1) - 1.3)
     return image * torch.tensor(gain, dtype=torch.float32) + torch.tensor(offset, dtype=torch.float32)
 
@@ -49,6 +51,15 @@ def recolour(crop: Crop, rng: Generator) -> Tensor:
 def coarsened(image: Tensor, factor: float, *, sharp: bool = True) -> Tensor:
     """The image as pixels `factor` times as large show it, enlarged again as the reader would."""
     return resized(resized(image, round(CROP / factor), "area" if sharp else "bilinear"), CROP, "bilinear")
+
+
+def grain(upsampling: float, rng: Generator) -> Tensor:
+    """An image of nothing but a faint swell, and the noise of a sensor whose pixels are `upsampling` times as large."""
+    shared = rng.uniform(0, 1)  # by the bands
+    white = noise(rng) * math.sqrt(shared) + noise(rng, 3) * math.sqrt(1 - shared)
+    waves = random_course(rng, (300,), 0.1).across / rng.uniform(2, 7) + 2 * smooth_field(5, rng)
+    swell = torch.sin(waves) * smooth_field(6, rng) * rng.uniform(0, 0.5) + smooth_field(4, rng) * rng.uniform(0, 0.6)
+    return swell + coarsened(white, upsampling) * upsampling * math.exp(rng.uniform(-2.2, 0.2))
 
 
 def through_optics(image: Tensor, upsampling: float, rng: Generator) -> Tensor:

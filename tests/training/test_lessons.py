@@ -27,7 +27,7 @@ def test_threads_make_the_same_lessons_in_order_and_teachers_take_turns(lessons_
     lessons, threads = lessons_of(lambda image: image + 0, lambda image: image + 1), torch.get_num_threads()
     for step, alone, ahead in zip(steps, lessons.of_steps(steps, 0), lessons.of_steps(steps, 2), strict=True):
         torch.testing.assert_close(alone, ahead)
-        torch.testing.assert_close(ahead.taught, ahead.batch.image + step % 2)
+        torch.testing.assert_close(ahead.taught, ahead.batch.undisguised + step % 2)
     assert torch.get_num_threads() == threads
 
 
@@ -55,3 +55,13 @@ def test_the_last_steps_keep_the_statistics_of_the_batch_norms(lessons_of):
         for _ in trainer.run(lessons_of().of_steps(range(16, 20), 0))
     ]
     assert [len(set(values)) for values in zip(*seen, strict=True)] == [2, 4]
+
+
+def test_teachers_see_the_crops_without_their_disguises(lessons_of):
+    lessons = lessons_of(lambda image: image)
+    same = [
+        torch.equal(*pair)
+        for batch, taught in lessons.of_steps(range(20), 0)
+        for pair in zip(batch.image, taught, strict=True)
+    ]
+    assert 0.5 < sum(same) / len(same) < 0.95

@@ -115,7 +115,7 @@ def test_the_loss_is_least_where_the_student_leans_to_its_teacher(tmp_path):
 
     bright, ones = torch.full((1, 3, 32, 32), 3.0), torch.ones(1, 1, 16, 16)
     taught = Teacher(write_model(tmp_path / "bright.onnx"), "cpu")(bright)
-    no_road = Batch(bright, distance=20 * ones, width=0 * ones, judged=ones)
+    no_road = Batch(bright, distance=20 * ones, width=0 * ones, judged=ones, undisguised=bright)
     for teacher, best in ((None, -6), (taught, 0.5)):
         losses = {logit: road_loss(Answer(logit * ones, None), no_road, teacher) for logit in (-6, 0.5, 6)}
         assert min(losses, key=losses.get) == best
