@@ -33,6 +33,7 @@ STAGES: dict[str, dict[str, dict[str, Any]]] = {
         "without 8-bit arithmetic": {"int8": False},
         "without paths across gaps": {"path_m": 0},
         "without following faint ends": {"end_share": 1},
+        "without easing the thresholds": {"threshold": 0.75},
     },
     "spectral": {
         "with clusters chosen by table 2.2": {"choice": "signature"},

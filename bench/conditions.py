@@ -1,7 +1,8 @@
-"""The default method under harder conditions: coarse pixels and clouds, both simulated; and the error of widths."""
+"""The default method under harder conditions: simulated coarse pixels and clouds, widths, and an unseen region."""
 
 import zlib
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from bench.scenes import arguments
 from bench.scoring import BUFFER_M, Finder, cell, labels_of, score
 from bench.tables import print_table
 from gpu_roads import extract
+from gpu_roads.methods.learned.contract import LearnedParams
 from gpu_roads.support.crs import reproject
 from gpu_roads.support.files import staged
 from gpu_roads.support.vectors import LINES, read_features
@@ -28,6 +30,8 @@ _CLOUD_SHARE, _CLOUD_LEVEL, _CLOUD_SIZE, _CLOUD_EDGE = 0.35, 8000, 45, 8
 _CLEAR = 30
 # Widths are measured in a mask enlarged so many times. In its own pixels they come out up to a pixel short.
 _ENLARGED = 5
+# Chips of a region that no model was trained on, each with the chip whose valid pixels its labels cover.
+_UNSEEN = {"rgb_unmasked": "sar_masked", "ms1": "ms1"}
 
 
 def _save(path: Path, pixels: NDArray[Any], like: Any, scale: float = 1.0, **options: Any) -> Path:
@@ -104,6 +108,20 @@ def print_conditions(aerial: Sequence[Path], with_surfaces: Sequence[Path], find
     print_table(["Condition", "Quality (completeness, correctness) APLS"], rows)
 
 
+def print_unseen(chips: Path, values: dict[str, str]) -> None:
+    """Score the optical chips of Rotterdam in the folder `chips`."""
+
+    def scored(name: str, more: dict[str, Any]) -> str:
+        ground, labels = chips / f"{_UNSEEN[name]}.tif", chips / "roads" / f"{_UNSEEN[name]}.geojson"
+        find = partial(extract, device="cpu", set=values | more)
+        return cell(score([chips / f"{name}.tif"], find, lambda _: ground, lambda _: labels))
+
+    usual = LearnedParams().threshold
+    runs = {"the defaults": {}, f"with `threshold={usual}`": {"threshold": usual}}
+    rows = [[title, *(scored(name, more) for name in _UNSEEN)] for title, more in runs.items()]
+    print_table(["Quality (completeness, correctness) APLS", *(f"`{name}`" for name in _UNSEEN)], rows)
+
+
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--split", default="val")
@@ -114,6 +132,8 @@ def main() -> None:
         sorted((given.data / name / given.split / "images").glob("*.tif")) for name in ("massachusetts", "dubai")
     )
     print_conditions(aerial, with_surfaces, lambda image: extract(image, device="cpu", set=values), given.work)
+    if (given.data / "sar").is_dir():
+        print_unseen(given.data / "sar", values)
 
 
 if __name__ == "__main__":

@@ -37,24 +37,6 @@ def test_pixel_sizes_from_0_3_to_3_m(town, gsd):
     assert (network.method, drawing.quality(network, shapely.get_parts(truth)) > 0.85) == ("learned", True)
 
 
-@pytest.mark.parametrize(
-    ("gsd", "stated", "own_model", "thresholds"),
-    [
-        (5, {}, False, (0.75, 0.45)),
-        (10, {}, False, (0.5625, 0.3375)),
-        (10, {"threshold": 0.6}, False, (0.6, 0.45)),
-        (10, {}, True, (0.75, 0.45)),
-    ],
-)
-def test_our_default_thresholds_fall_in_coarse_pixels(tmp_path, gsd, stated, own_model, thresholds):
-    scene = drawing.save(
-        tmp_path / "coarse.tif", drawing.photo([], shape=(32, 32)), transform=NORTH_UP @ drawing.Affine.scale(gsd)
-    )
-    model = write_model(tmp_path / "mine.onnx") if own_model else None
-    used = gpu_roads.extract(scene, model=model, set=stated).metadata["configuration"][0]["learned"]
-    assert (used["threshold"], used["low_threshold"]) == pytest.approx(thresholds, abs=0.001)
-
-
 def faint_bend(path, level):
     """A road whose bend shows only at `level`, and an image that a plain model turns into that probability."""
     angles = np.radians(np.linspace(-90, -45, 20))
@@ -82,3 +64,10 @@ def test_a_dead_end_runs_on_where_it_fades_but_no_road_starts_there(end_share, l
     probability = np.maximum(0.95 * drawing.cover(sure, 7, shape), 0.64 * drawing.cover(faint, 7, shape))
     network = gpu_roads.vectorize(np.float32(probability), gsd=1, set={"threshold": 0.8, "end_share": end_share})
     assert network.length_m.tolist() == pytest.approx([length], abs=5)
+
+
+@pytest.mark.parametrize("gsd", [1, 3, 5, 10])
+@pytest.mark.parametrize("noise", [2, 8])
+def test_a_sensors_noise_is_no_road(gsd, noise):
+    sea, place = drawing.photo([], shape=(160, 160), noise=noise), NORTH_UP @ drawing.Affine.scale(gsd)
+    assert len(gpu_roads.extract(sea, transform=place, crs=drawing.UTM, method="learned")) == 0

@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 class LearnedParams(CentrelineParams):
     """A model's metadata may hold any of these, in place of the defaults."""
 
-    threshold: float = Field(0.75, gt=0, le=1, description="this probability is road; less in pixels over 5 m")
+    threshold: float = Field(0.75, gt=0, le=1, description="this probability is road; less where the model is unsure")
     low_threshold: float = Field(0.45, gt=0, le=1, description="this is road where it joins two roads")
     end_share: float = Field(0.8, gt=0, le=1, description="a dead end runs on down to this share of the threshold")
     bridge_m: float = Field(30.0, ge=0, le=200, description="how far the low threshold reaches from a road")
@@ -125,12 +125,19 @@ def settle_contract(model: Model, stated: LearnedParams) -> LearnedParams:
     return params
 
 
-def eased_for_pixels(model: Model, params: LearnedParams, gsd: float) -> LearnedParams:
-    """Lower the default thresholds of a model that `train` made, if a scene's pixels of `gsd` metres are coarse."""
-    if "max_upsampling" not in model.notes or params.model_fields_set & _USUAL_THRESHOLDS.keys():
-        return params
-    share = float(np.interp(gsd, _COARSE_M, (1, _COARSE_SHARE)))
-    return params.model_copy(update={key: share * getattr(params, key) for key in _USUAL_THRESHOLDS})
+def may_ease(model: Model, params: LearnedParams) -> bool:
+    """Whether the thresholds may follow the scene: they are the defaults, for a model that `train` made."""
+    return "max_upsampling" in model.notes and not params.model_fields_set & _USUAL_THRESHOLDS.keys()
+
+
+def share_for_pixels(gsd: float) -> float:
+    """The share of the default thresholds that suits pixels of `gsd` metres."""
+    return float(np.interp(gsd, _COARSE_M, (1, _COARSE_SHARE)))
+
+
+def eased(params: LearnedParams, share: float) -> LearnedParams:
+    """The parameters with `share` of their thresholds."""
+    return params.model_copy(update={key: round(share * getattr(params, key), 2) for key in _USUAL_THRESHOLDS})
 
 
 def _check(model: Model, params: LearnedParams) -> None:

@@ -10,9 +10,10 @@ from gpu_roads.errors import InputError
 from gpu_roads.methods.base import Tile
 from gpu_roads.methods.learned import feeding, gap_paths, running
 from gpu_roads.methods.learned.centrelines import CentrelineMethod
-from gpu_roads.methods.learned.contract import LearnedParams, eased_for_pixels, settle_contract
+from gpu_roads.methods.learned.contract import LearnedParams, eased, may_ease, settle_contract, share_for_pixels
 from gpu_roads.methods.learned.model import Model, load_model, standardising_mix
 from gpu_roads.methods.learned.programs import program_of
+from gpu_roads.methods.learned.sureness import Sureness, is_even, trial_patch
 from gpu_roads.network.gaps import Ends
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Lines
@@ -62,7 +63,7 @@ class Learned(CentrelineMethod[LearnedParams]):
                 f"{self.scene.name}: is a radar scene, which the shipped model has never seen; use --method auto"
             )
         self.model = model = load_model(self.options.model)
-        self.params = params = eased_for_pixels(model, settle_contract(model, self.params), self.scene.gsd)
+        self.params = params = settle_contract(model, self.params)
         resolution = max(params.resolution_m or 0, self.scene.gsd / model.max_upsampling)
         self.grid = Grid.near(self.scene, resolution, feeding.input_roles(self.scene, model, params), upsample=True)
         self.path_reach = math.ceil(min(params.path_m / self.grid.resolution, 128))
@@ -86,6 +87,24 @@ class Learned(CentrelineMethod[LearnedParams]):
         self.scaling = None if is_ours else feeding.Scaling(sample, self.grid, self.model, self.params)
         if is_ours and self.params.int8 and backend.name == "cpu":
             running.byte_program(self.model)  # or each thread's first tile would lay it out
+        if is_ours and may_ease(self.model, self.params):
+            self._ease_thresholds(sample, backend)
+
+    def _sureness(self, sample: Sample, backend: Backend) -> Sureness:
+        trial = Tile.of(backend, trial_patch(sample, self.grid, self.model))
+        levels = running.run_model(trial, self.model, self.mix, int8=self.params.int8).levels
+        return Sureness.of(backend.download(levels)[trial.host.valid > 0])
+
+    def _ease_thresholds(self, sample: Sample, backend: Backend) -> None:
+        usual, share = self.params.threshold, share_for_pixels(self.scene.gsd)
+        if not is_even(sample):
+            share = min(share, self._sureness(sample, backend).threshold_share)
+        self.params = eased(self.params, share)
+        if self.params.threshold < usual:
+            self.guess = (
+                f"the model is unsure of its roads, so they are taken from a probability of {self.params.threshold:g} "
+                f"and not {usual:g} (`threshold` changes that)"
+            )
 
     def detect(self, tile: Tile) -> Lines:
         if self.scaling is None:

@@ -20,7 +20,7 @@ from gpu_roads.ops.network import HEAD_STRIDE, Packing
 from gpu_roads.scene.sample import Sample, standardising
 
 SHIPPED = Path(__file__).with_name("roads.onnx")
-SHIPPED_SHA256 = "03f8ef4f38d352dee1967b854d90718223df6423bafda5b0fc5ca25186733a36"
+SHIPPED_SHA256 = "eee13b79cabf172316d03a38f75f27bb507f724ed138d10195fcfca73f2afe6a"
 # The SHA-256 of the models that earlier releases shipped.
 ONCE_SHIPPED = (
     "bd68c34852e2a8e7a64940bacca7ac40eb49f35cc16140b456b5dc76813646ef",
@@ -32,6 +32,7 @@ ONCE_SHIPPED = (
     "0fd5b489d2a0214dfc92a76d5ffd34aa4ab5e6dd7cfbd15b6b51ef6ad529a2a8",
     "4d4748c96844fb42b4e07c7f34f460ea53bce01410b0d7efc904ef583fa9d65c",
     "cab9f48a97436e04749d0f30c8e7a9db2faeee43e42f688e79ca2bbbfe6c3c24",
+    "03f8ef4f38d352dee1967b854d90718223df6423bafda5b0fc5ca25186733a36",
 )
 MODEL_VERSION = 1
 # The metadata under which a model may carry an 8-bit twin: a whole model in base64, or a `Twin` in JSON.
