@@ -99,7 +99,7 @@ class DeviceArray:
 
 for _name in ("getitem", "setitem", "add", "sub", "mul", "floordiv", "mod", "rshift", "gt", "eq", "invert"):
     setattr(DeviceArray, f"__{_name}__", lifted(getattr(operator, _name)))
-for _name in ("astype", "reshape", "take"):
+for _name in ("astype", "copy", "reshape", "take"):
     setattr(DeviceArray, _name, recorded(f"cupy.ndarray.{_name}", lifted(getattr(np.ndarray, _name))))
 
 

@@ -93,7 +93,8 @@ class Learned(CentrelineMethod[LearnedParams]):
     def _sureness(self, sample: Sample, backend: Backend) -> Sureness:
         trial = Tile.of(backend, trial_patch(sample, self.grid, self.model))
         levels = running.run_model(trial, self.model, self.mix, int8=self.params.int8).levels
-        return Sureness.of(backend.download(levels)[trial.host.valid > 0])
+        # The network answers at half the resolution, so more need not leave the device.
+        return Sureness.of(backend.download(levels[::2, ::2].copy())[trial.host.valid[::2, ::2] > 0])
 
     def _ease_thresholds(self, sample: Sample, backend: Backend) -> None:
         usual, share = self.params.threshold, share_for_pixels(self.scene.gsd)
