@@ -83,6 +83,8 @@ def test_the_thresholds_fall_in_coarse_pixels(tmp_path, gsd, used):
     blank = drawing.photo([], shape=(32, 32), noise=0)
     scene = drawing.save(tmp_path / "coarse.tif", blank, transform=NORTH_UP @ drawing.Affine.scale(gsd))
     assert thresholds(gpu_roads.extract(scene)) == used
+    assert thresholds(gpu_roads.extract(scene, set={"threshold": 0.6})) == (0.6, 0.45)
+    assert thresholds(gpu_roads.extract(scene, model=write_model(tmp_path / "mine.onnx"))) == (0.75, 0.45)
 
 
 @given(st.lists(st.integers(0, 255), max_size=50), st.integers(1, 2000))
