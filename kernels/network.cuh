@@ -77,13 +77,6 @@ struct Layer {
     }
 };
 
-// The logistic function to within 0.0004, in arithmetic that every device rounds alike.
-template <class T> GR_HD T logistic(T logit) {
-    T power = 1.f - clamp(logit, all_lanes<T>(-16.f), all_lanes<T>(16.f)) * 0x1p-10f;
-    for (int i = 0; i < 10; ++i) power = power * power;
-    return 1.f / (1.f + power);
-}
-
 // The head's map. A logit is its stored number, less `zero`, times `scale`.
 struct Head {
     const void* data;

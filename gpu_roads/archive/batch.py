@@ -19,9 +19,10 @@ from gpu_roads.archive.scene_tasks import Outputs
 from gpu_roads.archive.scheduling import Job, Scheduler
 from gpu_roads.config import PATH_KEYS
 from gpu_roads.engine.delivery import Destination, make_network
+from gpu_roads.engine.node import start_workers
 from gpu_roads.engine.run import Progress, input_files
 from gpu_roads.engine.settings import Settings
-from gpu_roads.engine.workers import Cluster, Threads, start_workers
+from gpu_roads.engine.workers import Cluster, Threads
 from gpu_roads.errors import InputError
 from gpu_roads.methods.learned.model import load_model
 from gpu_roads.network.forming import NetworkParams
@@ -82,7 +83,7 @@ class Batch:
     def cluster(self) -> Cluster:
         """The workers, which start when they are first needed, and end with `self.stack`."""
         options, needs_onnx = self.settings.options, self.settings.needs_onnx_runtime_on_gpu
-        cluster = self.stack.enter_context(start_workers(options, needs_onnx=needs_onnx, processes=True))
+        cluster = self.stack.enter_context(start_workers(options, needs_onnx=needs_onnx, is_batch=True))
         assert isinstance(cluster, Cluster)
         return cluster
 

@@ -39,7 +39,15 @@ class Plan:
 
 
 def begin(
-    source: Source, name: str, settings: Settings, outputs: Outputs, device: str, *, threads: int, scenes_left: int
+    source: Source,
+    name: str,
+    settings: Settings,
+    outputs: Outputs,
+    device: str,
+    *,
+    gpu_load: tuple[int, int],
+    threads: int,
+    scenes_left: int,
 ) -> Plan | Record:
     """Finish a scene here, or return its plan if its tiles would keep more of the cluster's `threads` busy."""
     scene = settings.open(source)
@@ -48,7 +56,7 @@ def begin(
         recipe = run.plan(
             [tasks.fit(settings.method_for(scene), device)],
             device,
-            largest=tasks.largest_tile(device),
+            largest=tasks.largest_tile(device, *gpu_load),
             threads=max(1, threads // scenes_left),
             debug=outputs.stages is not None,
         )

@@ -53,7 +53,13 @@ class Scheduler:
                     begun[key] = job = waiting.popleft()
                     self.started(job.name)
                     arguments = (job.source, job.name, self.settings, self.outputs, self.cluster.device)
-                    task = partial(scene_tasks.begin, *arguments, threads=threads, scenes_left=scenes_left)
+                    task = partial(
+                        scene_tasks.begin,
+                        *arguments,
+                        gpu_load=self.cluster.gpu_load,
+                        threads=threads,
+                        scenes_left=scenes_left,
+                    )
                     running.add(self.cluster.client.submit(task, key=key))
                 key, fetch = running.take()
                 job = begun.pop(key)

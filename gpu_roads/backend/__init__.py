@@ -1,4 +1,4 @@
-"""Where kernels run. Only this package imports the extension, CuPy, cuCIM or dask-cuda."""
+"""Where kernels run. Only this package imports the extension or CuPy."""
 
 from functools import cache
 

@@ -1,7 +1,8 @@
 """The kernels as native loops, with SciPy for labelling and erosion."""
 
 import os
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_roads.backend import _native, onnx  # type: ignore[attr-defined]
-from gpu_roads.backend.base import Array, Launch, Network
+from gpu_roads.backend.base import USUAL_SHARED_BYTES, Array, Launch, Layers, Network
 from gpu_roads.support.timing import timed
 
 SIMD: str = _native.simd
@@ -30,6 +31,8 @@ def core_count() -> int:
 class CpuBackend:
     name = "cpu"
     xp: Any = np
+    empty_on_host: Callable[..., NDArray[Any]] = staticmethod(np.empty)
+    shared_bytes = USUAL_SHARED_BYTES
 
     def task(self) -> AbstractContextManager[None]:
         return nullcontext()
@@ -48,6 +51,11 @@ class CpuBackend:
         with timed(f"kernel:{launch.name}"):
             getattr(_native, launch.name)(*exact)
 
+    def seconds(self, work: Callable[[], object]) -> float:
+        start = time.perf_counter()
+        work()
+        return time.perf_counter() - start
+
     def label(self, mask: Array) -> tuple[Array, int]:
         from scipy import ndimage
 
@@ -61,6 +69,9 @@ class CpuBackend:
 
     def buffer(self, number: int, shape: tuple[int, ...]) -> Array:
         return np.empty(shape, np.uint16)
+
+    def run_layers(self, layers: Layers, source: Array, target: Array) -> None:
+        layers(self, source[None], target[None])
 
     def network(self, model: bytes) -> Network:
         session = onnx.session(model, None)

@@ -1,6 +1,5 @@
-"""Finding GPUs, and starting one Dask worker on each."""
+"""Finding GPUs, and what they have."""
 
-import importlib
 import json
 import os
 import subprocess
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from gpu_roads.backend import onnx
 from gpu_roads.backend.cuda import CudaBackend, kernel_source
-from gpu_roads.errors import InputError, RunError, one_line
+from gpu_roads.errors import RunError, one_line
 
 _INSTALL = "install gpu-roads[cuda12] or gpu-roads[cuda13], as your driver allows"
 _CALL = """
@@ -18,6 +17,7 @@ import importlib, json, sys
 module, name, arguments = sys.argv[1:]
 print("\\n" + json.dumps(getattr(importlib.import_module(module), name)(*json.loads(arguments))), end="")
 """
+_DEFAULT_COMPUTE_MODE = 0  # cudaComputeModeDefault
 T = TypeVar("T")
 
 
@@ -87,6 +87,33 @@ def gpu_count() -> int:
     return int(cupy.cuda.runtime.getDeviceCount())
 
 
+def visible_gpus() -> list[str]:
+    """Each visible GPU as CUDA_VISIBLE_DEVICES names it."""
+    stated = os.environ.get("CUDA_VISIBLE_DEVICES")
+    return [name.strip() for name in stated.split(",")] if stated else list(map(str, range(gpu_count())))
+
+
+def serves_several_processes(index: int) -> bool:
+    """False in exclusive-process mode. Asking leaves no context on the GPU."""
+    import cupy
+
+    runtime = cupy.cuda.runtime
+    return bool(runtime.deviceGetAttribute(runtime.cudaDevAttrComputeMode, index) == _DEFAULT_COMPUTE_MODE)
+
+
+def total_bytes(index: int) -> int:
+    """Asking leaves no context on the GPU."""
+    import cupy
+
+    return int(cupy.cuda.runtime.getDeviceProperties(index)["totalGlobalMem"])
+
+
+def free_bytes() -> int:
+    import cupy
+
+    return int(cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes())
+
+
 def on_gpu(index: int) -> Any:
     """A context in which the GPU `index`, of those visible, is the current one."""
     import cupy
@@ -99,21 +126,8 @@ def current_gpu() -> Gpu:
 
     runtime = cupy.cuda.runtime
     properties = runtime.getDeviceProperties(runtime.getDevice())
-    free, total = runtime.memGetInfo()
-    free += cupy.get_default_memory_pool().free_bytes()
-    return Gpu(properties["name"].decode(), f"{properties['major']}.{properties['minor']}", free, total)
-
-
-def gpu_cluster(workers: int, threads: int, **options: Any) -> Any:
-    """A local cluster with a process for each GPU that CUDA_VISIBLE_DEVICES shows, up to `workers`."""
-    try:
-        dask_cuda = importlib.import_module("dask_cuda")
-    except ImportError as error:
-        raise InputError(f"--device cuda: the package dask-cuda does not load ({error}); {_INSTALL}") from None
-    # Results are small host arrays, so nothing needs to spill.
-    return dask_cuda.LocalCUDACluster(
-        n_workers=workers, threads_per_worker=threads, device_memory_limit=None, **options
-    )
+    capability = f"{properties['major']}.{properties['minor']}"
+    return Gpu(properties["name"].decode(), capability, free_bytes(), properties["totalGlobalMem"])
 
 
 def fresh_backend() -> Any:

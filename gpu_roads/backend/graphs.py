@@ -1,6 +1,7 @@
 """The native inner loops of forming a network. They run on the host whatever the device, and release the GIL."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -83,3 +84,30 @@ def numbered(values: NDArray[Any], past: int) -> tuple[Indices, Indices]:
     different = np.empty(int(ranks.max(initial=-1)) + 1, np.int64)
     different[ranks] = values
     return different, ranks
+
+
+def order_edges(count: int, edges: NDArray[Any]) -> Indices:
+    """A stable order of the edges between `count` vertices: by their lesser vertex, and then their greater one."""
+    order: Indices = _native.order_edges(_whole(edges), count).ravel()
+    return order
+
+
+def corners(xy: NDArray[Any], offsets: NDArray[Any], tolerance: float) -> NDArray[np.bool_]:
+    """The points that Douglas and Peucker's algorithm keeps of the lines `xy[offsets[i]:offsets[i + 1]]`."""
+    kept = np.zeros(len(xy), bool)
+    _native.mark_corners(_real(xy), _whole(offsets), float(tolerance), kept)
+    return kept
+
+
+def smoothed(xy: NDArray[Any], edges: NDArray[Any], free: NDArray[np.bool_], rates: Sequence[float]) -> NDArray[Any]:
+    """The vertices after the `free` ones, which have two edges, have moved towards their neighbours at each rate."""
+    moved = np.array(xy, np.float64, order="C")
+    _native.smooth_vertices(_whole(edges), np.ascontiguousarray(free), np.array(rates, np.float64), moved)
+    return moved
+
+
+def within_sure_ends(count: int, edges: NDArray[Any], is_sure: NDArray[np.bool_], rounds: int) -> NDArray[np.bool_]:
+    """The edges that stay if, in each round, loose ends are cut back to a sure edge or a junction."""
+    kept = np.empty(len(edges), bool)
+    _native.trim_ends(_whole(edges), np.ascontiguousarray(is_sure), count, rounds, kept)
+    return kept

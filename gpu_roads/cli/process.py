@@ -9,8 +9,10 @@ import os
 import sys
 from typing import NoReturn
 
-_OBJECTS_BETWEEN_COLLECTIONS, _SWITCH_S = 100_000, 0.0003
-_M_ARENA_MAX, _CORES_PER_HEAP = -8, 4  # the first is from malloc.h
+_OBJECTS_BETWEEN_COLLECTIONS, _SWITCH_S = 500_000, 0.0003
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from malloc.h
+_CORES_PER_HEAP, _LARGEST_ON_HEAP, _MOST_KEPT = 4, 32 << 20, 256 << 20
+_BUSY_AT_EXIT = {"distributed", "multiprocessing.synchronize", "torch", "cupy", "coverage", "cProfile"}
 _is_own = False
 
 
@@ -27,9 +29,10 @@ def claim() -> None:
 
 
 def share_heaps() -> None:
-    """Let threads share glibc's heaps. With one each, what one thread has freed is no use to the others.
+    """Let threads share glibc's heaps, and keep there what they free.
 
-    That made a large scene take a fifth more memory, and more page faults.
+    With a heap each, what one thread has freed is no use to the others, and a large scene takes a fifth more memory.
+    Memory that goes back to the system is cleared again for the next tile, which takes a tenth of the host's time.
     """
     import ctypes
 
@@ -37,6 +40,8 @@ def share_heaps() -> None:
 
     if _is_own and hasattr(libc := ctypes.CDLL(None), "gnu_get_libc_version"):
         libc.mallopt(_M_ARENA_MAX, -(-core_count() // _CORES_PER_HEAP))
+        libc.mallopt(_M_MMAP_THRESHOLD, _LARGEST_ON_HEAP)
+        libc.mallopt(_M_TRIM_THRESHOLD, _MOST_KEPT)
 
 
 def import_pyogrio_alone() -> None:
@@ -55,7 +60,7 @@ def import_pyogrio_alone() -> None:
 
 def leave(status: int) -> NoReturn:
     """End the process without unloading its libraries, which would add 0.09 s. All files are closed by now."""
-    if {"distributed", "torch", "cupy", "coverage", "cProfile"} & sys.modules.keys():  # these have work to do at exit
+    if _BUSY_AT_EXIT & sys.modules.keys():
         sys.exit(status)
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(OSError):

@@ -20,8 +20,8 @@ from gpu_roads.backend import devices
 from gpu_roads.diagnostics.doctor import describe_machine
 from gpu_roads.diagnostics.model_timing import time_model
 from gpu_roads.diagnostics.town import draw_town, write_scene
+from gpu_roads.engine.node import local_device
 from gpu_roads.engine.settings import Settings
-from gpu_roads.engine.workers import local_device
 from gpu_roads.errors import RunError
 from gpu_roads.methods import METHODS
 from gpu_roads.scene.delivery import resolve

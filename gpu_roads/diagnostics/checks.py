@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_roads.backend import Array, Backend
-from gpu_roads.ops import channels, footprint, kmeans, network, radar, radon, skeleton, steger, texture
+from gpu_roads.ops import channels, footprint, gaps, kmeans, network, radar, radon, samples, skeleton, steger, texture
 
 ROAD_WIDTH = 7
 
@@ -54,7 +54,44 @@ def _channels(d: Drawing) -> Answer:
         channels.grey_levels(d.backend, pixels, d.valid, weights),
     )
     wanted = np.tensordot(weights[:3], d.bands, 1) + 1
-    return Answer((mixed, grey), np.array_equal(mixed[0], wanted) and np.array_equal(grey, np.floor(wanted + 0.5)))
+    logits = d.backend.upload(np.stack([0 * wanted, (wanted - 120) / 8]).astype(np.float32))
+    (levels,) = d.host(channels.class_levels(d.backend, logits, [1], logits=True))
+    direction = channels.edge_directions(d.backend, pixels, d.valid, d.middle @ (1, d.shape[1]), 1)
+    return Answer(
+        (mixed, grey, levels, direction.view(np.float32)),
+        np.array_equal(mixed[0], wanted)
+        and np.array_equal(grey, np.floor(wanted + 0.5))
+        and np.abs(levels - 255 / (1 + np.exp((120 - wanted) / 8))).max() < 1
+        and abs(np.angle(direction[0]) / 2 - np.arctan(0.25)) < 0.1,
+    )
+
+
+def _samples(d: Drawing) -> Answer:
+    """The image at half its size, as bright as its first band, without its two top rows and its left half."""
+    backend, bands = d.backend, d.bands.copy()
+    bands[:, :2], shape = 0, (d.shape[0] // 2, d.shape[1] // 2)
+    pixels, flags = backend.upload(bands), backend.xp.zeros(d.shape, np.uint8)
+    samples.flag_samples(backend, pixels, (samples.Rule((0,), samples.GAP),), flags)
+    halved, flags = samples.resample(backend, pixels, flags, samples.Placing(0, 2, 0, 0, 2), shape, np.float32, False)
+    sharp = samples.sharpen(backend, halved, flags, [1], 0, [1])
+    y, x = 8 * np.indices(samples.places_for(shape, 8)) + 0.5
+    samples.mask_out(backend, backend.upload(np.ones((shape[0], shape[1] // 2), np.uint8)), np.stack([x, y]), 8, flags)
+    sharp, flags = d.host(sharp, flags)
+    means, is_kept = bands[0, : 2 * shape[0], : 2 * shape[1]].reshape(shape[0], 2, -1, 2).mean(axis=(1, 3)), flags == 0
+    is_placed = is_kept[1:, shape[1] // 2 :].all() and is_kept.sum() == is_kept[1:, shape[1] // 2 :].size
+    return Answer((sharp, flags), bool(is_placed and np.allclose(sharp[0], means)))
+
+
+def _gaps(d: Drawing) -> Answer:
+    """A path closes a faint stretch in the middle of the road."""
+    backend, is_faint = d.backend, np.abs(np.arange(d.shape[1]) - d.middle[0, 0]) < 7
+    levels = backend.upload((d.road * np.where(is_faint, 90, 250)).astype(np.uint8))
+    cells = skeleton.hysteresis(backend, levels, 128, 128, 0)
+    ends = gaps.loose_ends(backend, skeleton.thin(backend, cells, 20), (3, 5), (0, 0, *d.shape[::-1]), 4)
+    closed = gaps.with_paths(backend, levels, cells, ends, gaps.Limits(128, 40, 15))
+    found, painted = d.host(ends, cells if closed is None else closed)
+    is_closed = painted[:, is_faint].any(axis=0).all() and d.distance[painted > 0].max() < ROAD_WIDTH
+    return Answer((found[np.argsort(found[:, 0])], painted), bool(len(found) == 4 and is_closed))
 
 
 def _kmeans(d: Drawing) -> Answer:
@@ -152,6 +189,7 @@ def _network(d: Drawing) -> Answer:
     pixels, valid = backend.upload(road[None].astype(np.uint8)), backend.upload(np.ones((rows, cols), np.uint8))
     features = backend.xp.empty(packing.shape_for(rows, cols), np.uint16)
     network.pack_squares(backend, pixels, valid, np.array([[2, -1]] * 3), packing, features)
+    features = features[None]
     stem, head = np.zeros((32, 3, 8, 8)), np.random.default_rng(0).integers(-2, 3, (32, 32, 3, 3))
     for channel, (y, x) in enumerate([(2, 2), (2, 4), (4, 2), (4, 4)]):
         stem[channel, :, y : y + 2, x : x + 2] = 1
@@ -159,16 +197,19 @@ def _network(d: Drawing) -> Answer:
     for weights, bias, pad in ((packing.filters_for(stem), 0, 0), (head, -6, 1)):
         geometry = network.Geometry(weights.shape[2], pad=pad)
         layer = network.Convolution(geometry, network.laid_out(weights), np.full(32, bias, np.float32), relu=not pad)
-        out = backend.xp.empty(layer.shape_for(*features.shape[:2]), np.uint16)
+        out = backend.xp.empty((1, *layer.shape_for(*features.shape[1:3])), np.uint16)
         features = network.convolve(backend, features, layer, features if pad else None, out)
-    head, levels = d.host(features, network.road_levels(backend, features, valid))
+    head, levels = d.host(features, network.road_levels(backend, features[0], valid))
     distance = d.distance[:rows, :cols]
     return Answer((head, levels), bool(levels[distance < 1].min() > 200 and levels[distance > 8].max() < 5))
 
 
 CHECKS: dict[str, Callable[[Drawing], Answer]] = {
     check.__name__[1:]: check
-    for check in (_channels, _kmeans, _texture, _radon, _skeleton, _steger, _radar, _footprint, _morphology, _network)
+    for check in (
+        *(_samples, _channels, _kmeans, _texture, _radon, _skeleton, _gaps, _steger, _radar, _footprint),
+        *(_morphology, _network),
+    )
 }
 
 

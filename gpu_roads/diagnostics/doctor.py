@@ -35,8 +35,6 @@ _PACKAGES = (
     "onnxruntime-gpu",
     "cupy-cuda12x",
     "cupy-cuda13x",
-    "cucim-cu12",
-    "cucim-cu13",
     "dask-cuda",
     "torch",
 )

@@ -85,13 +85,19 @@ def _ground_in(view: Bounds, scene: Scene, method: Method[Any], found: list[Tile
     return shapely.buffer(shapely.intersection(ground, in_frame_of(method.scene, scene, seen)), 0)
 
 
-def _lines_in(lattice: Lattice, block: int, to_frame: Callable[[Floats], Floats], found: list[TileResult]) -> Graph:
-    """The lines in a block's view, with each vertex's owner."""
-    if lattice.shape == (1, 1):
-        return Graph.of(Lines.joined([tile.lines for tile in found]))
-    view = lattice.view(block)
-    graph = Graph.of(Lines.joined([tile.lines.where(inside(to_frame(tile.lines.starts), view)) for tile in found]))
-    return replace(graph, marks=graph.marks | {OWNER: lattice.block_at(to_frame(graph.xy))})
+def in_block_view(methods: Sequence[Method[Any]], lattice: Lattice, block: int, tile: TileResult) -> TileResult:
+    """What a block needs of a tile."""
+    lines = tile.lines
+    if lattice.shape != (1, 1):
+        starts = into_frame_of(methods[0].scene, methods[tile.scene].scene)(lines.starts)
+        lines = lines.where(inside(starts, lattice.view(block)))
+    return TileResult(tile.core, lines, tile.ground, scene=tile.scene)
+
+
+def _graph_of(lattice: Lattice, to_frame: Callable[[Floats], Floats], found: list[TileResult]) -> Graph:
+    """The tiles' lines, with each vertex's owner."""
+    graph = Graph.of(Lines.joined([tile.lines for tile in found]))
+    return graph if lattice.shape == (1, 1) else graph.marked(**{OWNER: lattice.block_at(to_frame(graph.xy))})
 
 
 class _Share(NamedTuple):
@@ -148,7 +154,7 @@ def form_block(
             zip(methods, chain(network.fusion_weights, repeat(1.0)), strict=False)
         ):
             own = [tile for tile in found if tile.scene == number and not tile.ground.is_empty]
-            graph = _lines_in(lattice, block, into_frame_of(scene, method.scene), own)
+            graph = _graph_of(lattice, into_frame_of(scene, method.scene), own)
             ground = _ground_in(lattice.view(block), scene, method, own) if own else shapely.Polygon()
             shares.append(_Share(method, method.rate(graph) if len(graph) else graph, ground, weight))
         of_lines = [share for share in shares if share.method.line_fusion]

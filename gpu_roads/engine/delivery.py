@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from gpu_roads.engine.flow import Flow, Recipe
-from gpu_roads.engine.store import Store, WorkFolder, work_folder_of
+from gpu_roads.engine.store import WorkFolder, work_folder_of
 from gpu_roads.engine.workers import Workers
 from gpu_roads.network.roads import Roads, joined
 from gpu_roads.output.formats import network_writer
@@ -52,25 +52,25 @@ def make_network(
     """Form and deliver the network. The work folder goes only once all is written."""
     output, totals = destination.output, Totals(recipe.nothing.method)
     folder = destination.work_dir or (output and work_folder_of(output))
-    store: Store = {}
+    store = None
     if folder is not None and recipe.lattice.shape != (1, 1):
         if output is not None and folder.exists():
             remove_partials(output)
         store = WorkFolder(folder, recipe.identity if may_resume else {"unique": uuid.uuid4().hex}, recipe.nothing)
     with ExitStack() as stack:
-        write = None if output is None else stack.enter_context(network_writer(output, recipe.nothing))
+        writer = None if output is None else stack.enter_context(network_writer(output, recipe.nothing))
 
-        def deliver(part: Roads) -> None:
+        def deliver(part: Roads, encoded: Any) -> None:
             totals.roads += len(part)
             totals.length_km += part.length_km
             totals.junctions += part.junction_count
-            if write is None or destination.preview is not None:
+            if writer is None or destination.preview is not None:
                 totals.parts.append(part)
-            if write is not None:
-                write(part)
+            if writer is not None:
+                writer.write(part, encoded)
 
         with timing.timed("tiles"):
-            Flow(recipe, store, deliver, on_tile).run(workers)
-    if isinstance(store, WorkFolder):
+            Flow(recipe, store, deliver, on_tile, writer.encode if writer else None).run(workers)
+    if store is not None:
         store.remove()
     return totals

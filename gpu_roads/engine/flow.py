@@ -4,14 +4,15 @@ import uuid
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
-from gpu_roads.engine.store import Store
-from gpu_roads.engine.workers import Workers
+from gpu_roads.engine.store import WorkFolder, as_stored
+from gpu_roads.engine.workers import Function, Workers
 from gpu_roads.network.blocks import BlockRoads, Lattice, Match, Ports, match_ports
 from gpu_roads.network.roads import Roads
-from gpu_roads.network.stitching import Stitcher
+from gpu_roads.network.stitching import Stitcher, closed_part
 from gpu_roads.support import timing
 from gpu_roads.support.vectors import Bounds
 
@@ -19,14 +20,21 @@ from gpu_roads.support.vectors import Bounds
 _SECTION = 32
 # A block is formed if a tile comes this near, for a vertex may lie a little outside its tile.
 _OVERHANG_M = 16.0
+# So many finished blocks may wait for their turn in memory. Others are read back from the work folder.
+_MOST_AT_HAND = 64
+
+
+def _whole(shared: Any, lattice: Lattice, block: int, found: Any) -> Any:
+    return found
 
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """How to make a network. Both functions run on the workers, and are given `shared` first.
+    """How to make a network. Its functions run on the workers.
 
     `find(shared, tile)` makes what a tile holds. `form(shared, lattice, block, found)` makes a block from what the
-    tiles in its view hold. `tell(found)` picks what the client should learn of a tile.
+    tiles in its view hold, once `crop`, with the same arguments for one tile, has cut that down to the view.
+    `tell(found)` picks what the client should learn of a tile.
     """
 
     lattice: Lattice
@@ -37,6 +45,7 @@ class Recipe:
     tell: Callable[[Any], Any]
     nothing: Roads  # the network with no road
     identity: dict[str, Any] = field(default_factory=dict)  # all that decides the blocks
+    crop: Callable[[Any, Lattice, int, Any], Any] = _whole
 
     def tiles_by_block(self) -> dict[int, list[int]]:
         """The numbers of the tiles in each block's view. The blocks are in the order in which they are stitched."""
@@ -52,12 +61,29 @@ class Recipe:
         return row // _SECTION, col // _SECTION
 
 
-def _form(recipe_form: Callable[..., Any], shared: Any, lattice: Lattice, block: int, *found: Any) -> Any:
-    return recipe_form(shared, lattice, block, list(found))
+class _Formed(NamedTuple):
+    """A block, and all that its worker can spare the client."""
+
+    found: BlockRoads
+    seconds: timing.Seconds
+    stored: bytes | None = None  # for the work folder
+    encoded: Any = None  # for the output
 
 
-def _ports_of(formed: tuple[BlockRoads, timing.Seconds]) -> Ports:
-    return formed[0].ports
+def _form_and_encode(form: Function, is_stored: bool, encode: Function | None, block: int, parts: list[Any]) -> _Formed:
+    found, seconds = form(block, parts)
+    with timing.recording() as more, timing.timed("encode"):
+        stored, encoded = as_stored(found) if is_stored else None, encode and encode(closed_part(found))
+    return _Formed(found, seconds | more, stored, encoded)
+
+
+def _form(steps: tuple[Function, Function], block: int, *found: Any) -> Any:
+    crop, form = steps
+    return form(block, [crop(block, one) for one in found])
+
+
+def _ports_of(formed: _Formed) -> Ports:
+    return formed.found.ports
 
 
 def _seam(blocks: list[int], *ports: Ports) -> list[Match]:
@@ -65,21 +91,27 @@ def _seam(blocks: list[int], *ports: Ports) -> list[Match]:
 
 
 class Flow:
-    """One run of a recipe. `deliver` gets the parts of the network in their order; `on_tile` what `tell` picked."""
+    """One run of a recipe. `on_tile` gets what `tell` picked.
+
+    `deliver` gets the parts of the network in their order, each with what `encode` made of its first roads, or None.
+    """
 
     def __init__(
         self,
         recipe: Recipe,
-        store: Store,
-        deliver: Callable[[Roads], None],
+        store: WorkFolder | None,
+        deliver: Callable[[Roads, Any], None],
         on_tile: Callable[[Any, int, int], None],
+        encode: Function | None = None,
     ) -> None:
         self.recipe, self.store, self.deliver, self.on_tile = recipe, store, deliver, on_tile
+        self.encode = None if recipe.lattice.shape == (1, 1) else encode
         self.tiles_by_block = recipe.tiles_by_block()
         self.rank = {block: rank for rank, block in enumerate(self.tiles_by_block)}
         self.unstitched, self.stitcher = deque(self.tiles_by_block), Stitcher(self.tiles_by_block)
         self.matches: dict[int, list[Match]] = {}
-        self.at_hand: dict[int, BlockRoads] = {}  # the next block to stitch, which need not be read back
+        self.at_hand: dict[int, _Formed] = {}
+        self.ports: dict[int, Ports] = {}  # of the finished blocks that are in no work folder
         self.token = uuid.uuid4().hex  # Dask's dashboard shows the word before it
         self.tiles_done = 0
         self.tile_count = sum(len(self._tiles_for(blocks)) for blocks in self._sections())
@@ -87,23 +119,30 @@ class Flow:
     def _sections(self) -> Iterator[list[int]]:
         return (list(blocks) for _, blocks in groupby(self.tiles_by_block, self.recipe.section_of))
 
+    def _is_finished(self, block: int) -> bool:
+        return block in (self.ports if self.store is None else self.store)
+
+    def _ports_kept(self, block: int) -> Ports:
+        return self.ports[block] if self.store is None else self.store[block].ports
+
     def _tiles_for(self, blocks: list[int]) -> list[int]:
-        unfinished = (block for block in blocks if block not in self.store)
+        unfinished = (block for block in blocks if not self._is_finished(block))
         return list(dict.fromkeys(tile for block in unfinished for tile in self.tiles_by_block[block]))
 
     def _key(self, kind: str, number: int) -> tuple[str, int]:
         return f"{kind}-{self.token}", number
 
-    def graph_of(self, blocks: list[int]) -> tuple[dict[Any, Any], list[Any]]:
+    def graph_of(self, blocks: list[int], form: Function) -> tuple[dict[Any, Any], list[Any]]:
         """The graph of one section, and the keys whose results the client takes. Finished blocks give only ports."""
         from dask.task_spec import DataNode, Task, TaskRef  # only now, while other threads decode
 
         recipe, key = self.recipe, self._key
         shared = DataNode(key("method", 0), recipe.shared)
-        nodes: list[Any] = [shared]
+        steps = DataNode(key("method", 1), (partial(recipe.crop, recipe.shared, recipe.lattice), form))
+        nodes: list[Any] = [shared, steps]
         with_ports, planned = set[int](), set[int]()
         for block in blocks:
-            if block not in self.store:
+            if not self._is_finished(block):
                 tiles = self.tiles_by_block[block]
                 for tile in (tile for tile in tiles if tile not in planned):
                     place = DataNode(None, recipe.tiles[tile][0])
@@ -111,20 +150,25 @@ class Flow:
                     nodes.append(Task(key("progress", tile), recipe.tell, TaskRef(key("tile", tile))))
                 planned.update(tiles)
                 found = [TaskRef(key("tile", tile)) for tile in tiles]
-                nodes.append(Task(key("block", block), _form, recipe.form, shared.ref(), recipe.lattice, block, *found))
+                nodes.append(Task(key("block", block), _form, steps.ref(), block, *found))
                 nodes.append(Task(key("ports", block), _ports_of, TaskRef(key("block", block))))
             around = recipe.lattice.neighbours(block)
             sides = [block, *(other for other in around if self.rank.get(other, len(self.rank)) < self.rank[block])]
             nodes.append(Task(key("seam", block), _seam, sides, *(TaskRef(key("ports", side)) for side in sides)))
             with_ports.update(sides)
-        nodes += [DataNode(key("ports", block), self.store[block].ports) for block in with_ports if block in self.store]
+        nodes += [
+            DataNode(key("ports", block), self._ports_kept(block)) for block in filter(self._is_finished, with_ports)
+        ]
         wanted = [node.key for node in nodes if node.key[0].startswith(("progress", "block", "seam"))]
         return {node.key: node for node in nodes}, wanted
 
     def run(self, workers: Workers) -> None:
-        self.deliver(self.recipe.nothing)
-        for blocks in self._sections():
-            workers.compute(*self.graph_of(blocks), self._consume)
+        recipe, to_form = self.recipe, sum(not self._is_finished(block) for block in self.tiles_by_block)
+        self.deliver(recipe.nothing, None)
+        own = partial(recipe.form, recipe.shared, recipe.lattice)
+        with workers.for_blocks(partial(_form_and_encode, own, self.store is not None, self.encode), to_form) as form:
+            for blocks in self._sections():
+                workers.compute(*self.graph_of(blocks, form), self._consume)
 
     def _consume(self, key: tuple[str, int], result: Any) -> None:
         kind, number = key[0].partition("-")[0], key[1]
@@ -134,14 +178,25 @@ class Flow:
             return
         with timing.timed("stitch"):
             if kind == "block":
-                self.store[number], seconds = result
-                timing.add_all(seconds)
-                if number == self.unstitched[0]:
-                    self.at_hand[number] = result[0]
+                self._keep(number, result)
             else:
                 self.matches[number] = result
-        while self.unstitched and (block := self.unstitched[0]) in self.matches and block in self.store:
+        while self.unstitched and (block := self.unstitched[0]) in self.matches and self._is_finished(block):
             with timing.timed("stitch"):
-                found = self.at_hand.pop(block) if block in self.at_hand else self.store[block]
-                part = self.stitcher.add(block, found, self.matches.pop(self.unstitched.popleft()))
-            self.deliver(part)
+                formed = self._take(self.unstitched.popleft())
+                part = self.stitcher.add(block, formed.found, self.matches.pop(block))
+            self.deliver(part, formed.encoded)
+
+    def _keep(self, block: int, formed: _Formed) -> None:
+        timing.add_all(formed.seconds)
+        if self.store is None or formed.stored is None:
+            self.ports[block] = formed.found.ports
+        else:
+            self.store.keep(block, formed.stored)
+        if self.store is None or len(self.at_hand) < _MOST_AT_HAND:
+            self.at_hand[block] = formed._replace(stored=None)
+
+    def _take(self, block: int) -> _Formed:
+        return (
+            self.at_hand.pop(block) if self.store is None or block in self.at_hand else _Formed(self.store[block], {})
+        )

@@ -16,8 +16,9 @@ from gpu_roads.config import PATH_KEYS
 from gpu_roads.engine import blocks, tasks
 from gpu_roads.engine.delivery import Destination, Totals, make_network
 from gpu_roads.engine.flow import Recipe
+from gpu_roads.engine.node import start_workers
 from gpu_roads.engine.settings import Settings
-from gpu_roads.engine.workers import Workers, start_workers
+from gpu_roads.engine.workers import Workers
 from gpu_roads.methods.base import Method
 from gpu_roads.network.blocks import Lattice
 from gpu_roads.output.formats import PICTURE_SUFFIXES
@@ -81,7 +82,8 @@ def plan(fits: Sequence[tasks.Fitted], device: str, *, largest: int, threads: in
         "learned": [method.fingerprint() for method in methods],
     }
     find = partial(tasks.detect, device=device, debug=debug, timed=timing.is_recording())
-    return Recipe(lattice, methods, tiles, find, blocks.form_block, tasks.notice_of, placement.nothing(), identity)
+    steps = find, blocks.form_block, tasks.notice_of
+    return Recipe(lattice, methods, tiles, *steps, placement.nothing(), identity, blocks.in_block_view)
 
 
 def carry_out(
@@ -147,11 +149,13 @@ def run(
                     megapixels=sum(scene.megapixels for scene in scenes),
                 )
             )
-        largest = workers.call(partial(tasks.largest_tile, workers.device))
+        largest = workers.call(partial(tasks.largest_tile, workers.device, *workers.gpu_load))
         with timing.timed("fit"):
             # The fit and Dask's import need only one core.
             first_tiles = tasks.plan_tiles(methods[0], largest=largest, workers=workers.threads)
-            stack.enter_context(reader.decoding_ahead(methods[0].grid, first_tiles, workers.threads_per_process - 1))
+            stack.enter_context(
+                reader.decoding_ahead(methods[0].grid, first_tiles, methods[0].halo, workers.threads_per_process - 1)
+            )
             fits = [
                 workers.call(partial(tasks.fit, one, workers.device, workers.threads_per_process)) for one in methods
             ]

@@ -1,13 +1,14 @@
-"""Where finished blocks wait for their turn: in memory, or in a work folder from which a killed run goes on."""
+"""The work folder, where finished blocks wait for their turn, and from which a killed run goes on."""
 
 import hashlib
+import io
 import json
 import logging
 import shutil
 import zipfile
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -23,17 +24,16 @@ _ARRAYS = ("xy", "offsets", *ROAD_FIELDS, *NODE_FIELDS)
 logger = logging.getLogger(__name__)
 
 
-class Store(Protocol):
-    def __contains__(self, block: int, /) -> bool: ...
-
-    def __getitem__(self, block: int, /) -> BlockRoads: ...
-
-    def __setitem__(self, block: int, found: BlockRoads, /) -> None: ...
-
-
 def work_folder_of(output: Path) -> Path:
     """The work folder of a run that writes `output`, unless the user names another."""
     return output.with_name(output.name + ".work")
+
+
+def as_stored(found: BlockRoads) -> bytes:
+    """The content of a block's file."""
+    arrays, file = {name: getattr(found.roads, name) for name in _ARRAYS} | found.ports._asdict(), io.BytesIO()
+    np.savez(file, **{name: one.astype(str) if one.dtype == object else one for name, one in arrays.items()})
+    return file.getvalue()
 
 
 class WorkFolder:
@@ -93,10 +93,10 @@ class WorkFolder:
             arrays = {name: one.astype(object) if one.dtype.kind == "U" else one for name, one in arrays.items()}
             return BlockRoads(replace(self._like, **arrays), Ports._make(stored[name] for name in Ports._fields))
 
-    def __setitem__(self, block: int, found: BlockRoads) -> None:
-        arrays = {name: getattr(found.roads, name) for name in _ARRAYS} | found.ports._asdict()
+    def keep(self, block: int, content: bytes) -> None:
+        """`content` comes from `as_stored`."""
         with staged(self._file(block)) as file:
-            np.savez(file, **{name: one.astype(str) if one.dtype == object else one for name, one in arrays.items()})
+            file.write_bytes(content)
         self._finished.add(block)
 
     def remove(self) -> None:

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
 import shapely
 from numpy.typing import NDArray
 
 from gpu_roads.backend import Backend, get_backend
-from gpu_roads.backend.base import STREAMS_PER_GPU
 from gpu_roads.errors import RunError
 from gpu_roads.methods.base import Method, Tile
 from gpu_roads.network.lines import Lines
@@ -20,8 +20,8 @@ from gpu_roads.scene.ground import valid_part
 from gpu_roads.scene.sample import draw_sample
 from gpu_roads.support import timing
 
-# What a pixel of a tile may need on a GPU; the learned detector's feature maps set it.
-GPU_BYTES_PER_PIXEL = 160
+# What a pixel of a tile may need on a GPU: in each thread, and once more for a model's feature maps.
+_THREAD_BYTES, _MODEL_BYTES = 32, 160
 _SMALLEST_TILE = 64
 
 
@@ -70,13 +70,13 @@ def fit(method: Method[Any], device: str, threads: int = 1) -> Fitted:
     return Fitted(method, zlib.crc32(sample.pixels.data))
 
 
-def largest_tile(device: str) -> int:
-    """The side that fits this worker: a third of a GPU's free memory for each of its streams."""
+def largest_tile(device: str, threads: int, processes: int = 1) -> int:
+    """The side that fits this worker, if its GPU serves so many `processes` with so many `threads` each."""
     if device == "cpu":
         return _LARGEST_ON_CPU
-    from gpu_roads.backend.devices import current_gpu
+    from gpu_roads.backend.devices import free_bytes
 
-    pixels = _GPU_SHARE * current_gpu().free_bytes / (STREAMS_PER_GPU * GPU_BYTES_PER_PIXEL)
+    pixels = _GPU_SHARE * free_bytes() / (processes * (threads * _THREAD_BYTES + _MODEL_BYTES))
     return min(max(int(math.sqrt(pixels)) // _HALOS * _HALOS - _HALOS, _HALOS), _LARGEST_ON_GPU)
 
 
@@ -138,15 +138,15 @@ def _detect(method: Method[Any], core: Box, backend: Backend, debug: bool) -> Ti
     left, top, right, bottom = core.grown(method.halo).clipped(method.grid.box.grown(method.margin))
     align = method.align
     box = Box(left - left % align, top - top % align, right + -right % align, bottom + -bottom % align)
-    with timing.timed("tiles:read"):
-        patch = reader.read(method.grid, box)
-        reader.pass_tile(method.grid, core, method.halo)
-    if not patch.valid.any():
-        return TileResult(core, Lines.empty(), shapely.Polygon())
-    # On a GPU, this waits for a free stream. The threads that wait here are the queue of decoded tiles.
-    with backend.task(), timing.timed("tiles:detect"):
-        tile = Tile.of(backend, patch, core, debug=debug)
-        lines = method.detect(tile)
+    with backend.task():
+        with timing.timed("tiles:read"):
+            patch = reader.read(method.grid, box, backend, core)
+            reader.pass_tile(method.grid, core, method.halo)
+        if not patch.valid.view(np.bool_).any():
+            return TileResult(core, Lines.empty(), shapely.Polygon())
+        with timing.timed("tiles:detect"):
+            tile = Tile.of(backend, patch, core, debug=debug)
+            lines = method.detect(tile)
         tile.show("valid", patch.valid)
         tile.show_lines("lines", lines.xy.reshape(-1, 2, 2) / method.grid.resolution)
         stages = [(core, tile.stages)] if tile.stages else []

@@ -1,47 +1,25 @@
 """The workers of a run: Dask's threads in this process, or a Dask cluster."""
 
-import logging
 import math
-import signal
-import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import AbstractContextManager, closing, nullcontext, suppress
 from functools import partial
-from importlib.machinery import ModuleSpec
-from importlib.util import find_spec
 from queue import Empty, SimpleQueue
 from typing import Any, Protocol, TypeVar
 
-from gpu_roads.backend import devices
-from gpu_roads.backend.base import STREAMS_PER_GPU
-from gpu_roads.backend.cpu import core_count
-from gpu_roads.config import Options
-from gpu_roads.errors import InputError, RunError
+from gpu_roads.errors import RunError
 
 T = TypeVar("T")
-LOCAL_CLUSTER_SETTINGS = {
-    # Results are a few lines, so there is nothing to profile or to log at length.
-    "distributed.worker.profile.enabled": False,
-    "distributed.admin.system-monitor.gil.enabled": False,
-    "distributed.admin.low-level-log-length": 0,
-    "distributed.admin.log-length": 100,
-    "distributed.scheduler.allowed-failures": 1,
-    # By default, a local cluster gives up for good on a worker that is absent 15 s after a death of it. On a busy
-    # machine it may still be starting then, or starting again, and a run that loses all its workers would hang.
-    "distributed.deploy.lost-worker-timeout": "365d",
-}
-logger = logging.getLogger(__name__)
-
-
 Consume = Callable[[Any, Any], None]
-# Threads share Python's lock, which forming a network holds for part of its time. So a scene that is large enough to
-# repay their start gets one process for every few cores.
-_THREADS_PER_PROCESS, _MEGAPIXELS_FOR_PROCESSES = 8, 2000
+Function = Callable[..., Any]
+# Forming a network holds Python's lock for about half its time, and is a third of the host's work. So with enough
+# threads, and enough blocks to repay their start, further processes take it on: one for every few threads.
+_THREADS_PER_FORMER, _BLOCKS_PER_FORMER = 3, 4
 # A cluster with no worker for this long has lost them for good.
-_PATIENCE_S = 120.0
+PATIENCE_S = 120.0
 
 
 class WorkerDeath(RunError):
@@ -55,9 +33,13 @@ class NoWorkers(RunError):
 class Workers(Protocol):
     device: str
     threads: int
-    threads_per_process: int
+    threads_per_process: int  # that a task in this process may use
+    gpu_load: tuple[int, int]  # the threads of a worker, and the workers that share its GPU
 
     def call(self, task: Callable[[], T]) -> T: ...
+
+    def for_blocks(self, form: Function, count: int) -> AbstractContextManager[Function]:
+        """What the tasks should call in place of `form`, which `count` of them will need."""
 
     def compute(self, graph: dict[Any, Any], wanted: Sequence[Any], consume: Consume) -> None:
         """Run a Dask graph, about in its order. `consume` gets each wanted key and its result, in this thread."""
@@ -68,6 +50,14 @@ class Threads:
 
     def __init__(self, device: str, threads: int) -> None:
         self.device, self.threads, self.threads_per_process = device, threads, threads
+        self.gpu_load = threads, 1
+
+    def for_blocks(self, form: Function, count: int) -> AbstractContextManager[Function]:
+        if (processes := min(self.threads // _THREADS_PER_FORMER, count // _BLOCKS_PER_FORMER)) < 2:
+            return nullcontext(form)
+        from gpu_roads.engine.processes import in_processes
+
+        return in_processes(form, processes)
 
     def call(self, task: Callable[[], T]) -> T:
         return task()
@@ -104,9 +94,13 @@ class Cluster:
 
     threads_per_process = 1
 
-    def __init__(self, client: Any, device: str) -> None:
+    def __init__(self, client: Any, device: str, workers_per_gpu: int = 1) -> None:
         self.client, self.device, self.threads, self._counted = client, device, 1, -math.inf
+        self.gpu_load = max(client.nthreads().values(), default=1), workers_per_gpu
         self.count_threads()
+
+    def for_blocks(self, form: Function, count: int) -> AbstractContextManager[Function]:
+        return nullcontext(form)
 
     def count_threads(self) -> int:
         """The most threads that the cluster has had. It may grow while a batch runs."""
@@ -169,13 +163,13 @@ class Pending:
     def _patiently(self, wait_for: Callable[[float], T]) -> T:
         """Call `wait_for` with a time-out until it returns, for as long as there are workers."""
         last_seen = time.monotonic()
-        while time.monotonic() - last_seen < _PATIENCE_S:
+        while time.monotonic() - last_seen < PATIENCE_S:
             with suppress(Empty, TimeoutError):
-                return wait_for(_PATIENCE_S / 24)
+                return wait_for(PATIENCE_S / 24)
             if self._client.status == "running" and self._client.nthreads():
                 last_seen = time.monotonic()
         raise NoWorkers(
-            f"the Dask cluster has had no worker for {_PATIENCE_S:.0f} s; start some with `dask worker`, "
+            f"the Dask cluster has had no worker for {PATIENCE_S:.0f} s; start some with `dask worker`, "
             "and run the command again to go on"
         )
 
@@ -183,135 +177,3 @@ class Pending:
         """Give up the futures that are left, so that the cluster drops their tasks."""
         while self._futures:
             self._futures.popitem()[1].release()
-
-
-def choose_device(wanted: str, problem: str | None) -> str:
-    """`cuda` never falls back; `auto` says what it took."""
-    if wanted == "cuda" and problem is not None:
-        raise InputError(f"--device cuda: {problem}")
-    device = "cpu" if wanted == "cpu" or problem is not None else "cuda"
-    if wanted == "auto":
-        logger.info("device %s%s", device, "" if problem is None else f", as {problem.split(';')[0]}")
-    return device
-
-
-def local_device(wanted: str, needs_onnx: Callable[[], bool], *, probe_apart: bool) -> str:
-    """Choose this node's device. With `probe_apart`, other processes will use the GPUs, and this one stays off them."""
-    problem = None if wanted == "cpu" else devices.missing_piece()
-    if wanted != "cpu" and problem is None:
-        probe = partial(devices.in_own_process, devices.cuda_problem) if probe_apart else devices.cuda_problem
-        problem = probe(needs_onnx())
-    return choose_device(wanted, problem)
-
-
-@contextmanager
-def start_workers(
-    options: Options, *, needs_onnx: Callable[[], bool], megapixels: float = 0.0, processes: bool = False
-) -> Iterator[Workers]:
-    """Start or reach the workers of a run.
-
-    With `processes`, even one node gets a cluster, so that a crash costs one worker and not the run. `needs_onnx`
-    tells whether a GPU would need ONNX Runtime; it is asked only where there may be one.
-    """
-    if options.scheduler is not None:
-        with _connect(options.scheduler) as client:
-            problems = client.run(devices.cuda_problem, needs_onnx()) if options.device != "cpu" else {}
-            problem = next((f"on {worker}, {text}" for worker, text in problems.items() if text), None)
-            if options.dashboard is not None:
-                logger.info("the scheduler's own dashboard is at %s", client.dashboard_link)
-            yield Cluster(client, choose_device(options.device, problem))
-        return
-    gpus = 0 if options.device == "cpu" or devices.missing_piece() else devices.gpu_count()
-    count, needs_cluster = min(options.workers or gpus, gpus), processes or options.dashboard is not None
-    device = local_device(options.device, needs_onnx, probe_apart=needs_cluster or count > 1)
-    if device == "cuda":
-        # Those beyond the GPU's streams decode ahead, and form blocks.
-        threads = max(STREAMS_PER_GPU, core_count() // count)
-    else:
-        cores = options.workers or core_count()
-        count = -(-cores // _THREADS_PER_PROCESS) if megapixels > _MEGAPIXELS_FOR_PROCESSES else 1
-        count = cores if processes else count
-        threads = cores // count
-    if count == 1 and not needs_cluster:
-        yield Threads(device, threads)
-    else:
-        with _local_cluster(device, count, threads, options.dashboard) as client:
-            yield Cluster(client, device)
-
-
-@contextmanager
-def _local_cluster(device: str, count: int, threads: int, dashboard: int | None) -> Iterator[Any]:
-    import dask.config
-    from distributed import Client, LocalCluster
-
-    if dashboard is not None and find_spec("bokeh") is None:
-        raise InputError("--dashboard: needs the package bokeh; install gpu-roads[dashboard]")
-    common = {
-        "host": "127.0.0.1",
-        "dashboard_address": f"127.0.0.1:{dashboard or 0}",
-        "silence_logs": logging.CRITICAL,
-        "memory_limit": 0,
-        "scheduler_kwargs": {"dashboard": dashboard is not None},
-    }
-    with ExitStack() as stack:
-        stack.enter_context(dask.config.set(LOCAL_CLUSTER_SETTINGS))
-        stack.enter_context(_main_not_imported())
-        with _deaf_to_ctrl_c():
-            if device == "cuda":
-                cluster = stack.enter_context(devices.gpu_cluster(count, threads, **common))
-            else:
-                cluster = stack.enter_context(LocalCluster(n_workers=count, threads_per_worker=threads, **common))
-            client = stack.enter_context(Client(cluster, set_as_default=False))
-        client.wait_for_workers(count, timeout=_PATIENCE_S)
-        if dashboard is not None:
-            logger.warning("the dashboard is at %s for as long as the run lasts", client.dashboard_link)
-        yield client
-
-
-@contextmanager
-def _deaf_to_ctrl_c() -> Iterator[None]:
-    """Threads and processes that start in here never get SIGINT, so this one alone ends the run, in order."""
-    from multiprocessing import resource_tracker
-
-    resource_tracker.ensure_running()  # its start would lift the mask
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
-
-
-@contextmanager
-def _main_not_imported() -> Iterator[None]:
-    """Keep new workers from running the user's script again, as they would if it has no main guard.
-
-    Tasks need nothing of that script. `multiprocessing` has no switch for this, but it skips a main module whose spec
-    is named `__main__`. Nothing plainer does the job: a forked worker cannot use CUDA, and Dask's subprocess
-    cluster has no counterpart in dask-cuda.
-    """
-    main = sys.modules["__main__"]
-    spec, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
-    try:
-        yield
-    finally:
-        main.__spec__ = spec
-
-
-@contextmanager
-def _connect(address: str) -> Iterator[Any]:
-    from distributed import Client
-
-    try:
-        client = Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"{address}: no Dask scheduler answers there ({error}); start one with `dask scheduler`"
-        ) from None
-    with client:
-        try:
-            client.wait_for_workers(1, timeout=_PATIENCE_S)
-        except TimeoutError:
-            raise RunError(
-                f"{address}: the scheduler has had no worker for two minutes; start some with `dask worker`"
-            ) from None
-        yield client

@@ -45,6 +45,11 @@ class Tile:
     def origin(self) -> NDArray[np.int64]:
         return np.array(self.box[:2])
 
+    def window(self, box: Box) -> tuple[int, int, int, int]:
+        """The left, top, right and bottom, in the tile's own pixels, of its part in `box`."""
+        rows, cols = box.clipped(self.box).inside(self.box)
+        return cols.start, rows.start, cols.stop, rows.stop
+
     def places(self, pixels: NDArray[Any]) -> NDArray[np.int64]:
         """The (x, y) in the scene of flat indices into the tile."""
         rows, cols = np.divmod(pixels, self.box.shape[1])

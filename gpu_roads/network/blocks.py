@@ -46,7 +46,10 @@ class Lattice:
     def block_at(self, xy: Floats) -> Indices:
         """The number of the block that holds each point (n, 2)."""
         rows, cols = self.shape
-        col, row = np.clip((xy - self.bounds[:2]) // self.side, 0, (cols - 1, rows - 1)).astype(np.int64).T
+        col, row = (
+            ((xy[:, axis] - self.bounds[axis]) / self.side).clip(0, count - 1).astype(np.int64)
+            for axis, count in enumerate((cols, rows))
+        )
         return np.asarray(row * cols + col)
 
     def blocks_near(self, bounds: Bounds, distance: float) -> list[int]:

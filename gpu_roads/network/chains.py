@@ -8,10 +8,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import shapely
 
+from gpu_roads.backend.graphs import corners, walk_chains
 from gpu_roads.backend.graphs import pair_at_plain_vertices as pair_at_plain_vertices
-from gpu_roads.backend.graphs import walk_chains
 from gpu_roads.network.geometry import as_complex, as_pairs, degrees_between, group_means, unit
 from gpu_roads.network.lines import Flags, Floats, Indices, line_numbers, step_starts
 
@@ -149,11 +148,4 @@ class Chains:
 
     def corners(self, tolerance: float) -> Flags:
         """The places that Douglas and Peucker's algorithm keeps."""
-        kept = np.zeros(len(self.vertices), bool)
-        if len(self):
-            numbered = np.column_stack([self.xy, np.arange(len(kept))])  # the height carries the place through GEOS
-            simple = shapely.simplify(
-                shapely.linestrings(numbered, indices=self.of_place), tolerance, preserve_topology=False
-            )
-            kept[shapely.get_coordinates(simple, include_z=True)[:, 2].astype(np.int64)] = True
-        return kept
+        return corners(self.xy, self.offsets, tolerance)

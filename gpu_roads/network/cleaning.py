@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpu_roads.backend.graphs import within_sure_ends
 from gpu_roads.network.chains import Chains
 from gpu_roads.network.geometry import degrees_between, dot, least_in_group, slant_between
 from gpu_roads.network.graph import Graph
@@ -13,6 +14,7 @@ _WITHIN_ROAD = 0.9
 # The roads at a rung's ends are judged over this length to each side, and bend and diverge by less than these angles.
 _RAIL_M, _RAIL_BEND_DEG, _RAIL_SPREAD_DEG = 20.0, 37.0, 25.0
 _LEAST_RUNG_DEG = 45.0
+_TRIMMING_ROUNDS = 3  # each can lay bare further dead ends
 
 
 def prune_spurs(
@@ -76,18 +78,7 @@ def drop_rungs(graph: Graph, length: float) -> Graph:
 
 def trim_weak_ends(graph: Graph, confidence: float) -> Graph:
     """Shorten dead ends back to their first edge of `confidence`. Weak stretches between sure ones stay."""
-    for _ in range(3):
-        chains = graph.chains
-        chain = chains.of_edge[chains.steps]
-        own = graph.confidence[chains.steps] >= confidence
-        sure = np.cumsum(own)
-        totals = np.concatenate([[0], sure])[chains.offsets - np.arange(len(chains) + 1)]
-        loose = (graph.degree[chains.ends] == 1)[chain]
-        weak = (loose[:, 0] & (sure == totals[chain])) | (loose[:, 1] & (sure - own == totals[chain + 1]))
-        if not weak.any():
-            break
-        graph = graph.keep(np.sort(chains.steps[~weak]))
-    return graph
+    return graph.keep(within_sure_ends(len(graph.xy), graph.edges, graph.confidence >= confidence, _TRIMMING_ROUNDS))
 
 
 def drop_small_networks(graph: Graph, length: Floats | float, protected: Flags | None = None) -> Graph:

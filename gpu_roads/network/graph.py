@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_roads.backend.graphs import pair_straightest
+from gpu_roads.backend.graphs import order_edges, pair_straightest
 from gpu_roads.network.chains import Chains, pair_at_plain_vertices
 from gpu_roads.network.geometry import (
     as_complex,
@@ -153,11 +153,11 @@ class Graph:
         """Edges in order, without loops on one vertex; of doubled ones the surer stays."""
         low, high = np.minimum(*self.edges.T), np.maximum(*self.edges.T)
         key = low * len(self.xy) + high
-        order = np.argsort(key, kind="stable")
+        order = order_edges(len(self.xy), self.edges)
         is_new = np.diff(key[order], prepend=-1) != 0
         if not is_new.all():
             order = order[least_in_group(np.cumsum(is_new), -(self.confidence + 1e-4 * self.width)[order])]
-        return replace(self, edges=np.column_stack([low, high])).keep(order[low[order] != high[order]])
+        return replace(self, edges=np.column_stack([low, high])).keep(order[(low != high)[order]])
 
     def with_marks(self, *names: str, **new: Any) -> "Graph":
         """Keep only the named marks, the owner and the grain; then add the `new` ones."""
@@ -180,7 +180,7 @@ class Graph:
         xy = np.column_stack([group_means(group, self.xy[:, axis], count, weights) for axis in (0, 1)])
         chosen = least_in_group(group, np.zeros(len(group)) if weights is None else -weights)
         marks = {name: values[chosen] for name, values in self.marks.items()}
-        return Graph(xy, group[self.edges], self.width, self.confidence, marks).tidied()
+        return Graph(xy, group.take(self.edges), self.width, self.confidence, marks).tidied()
 
     def link(self, first: Indices, second: Indices, width: Floats, confidence: Floats) -> "Graph":
         """Add edges, after those that are there."""

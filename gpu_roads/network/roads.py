@@ -106,9 +106,9 @@ def road_columns(roads: Roads, first_id: int = 0) -> dict[str, NDArray[Any]]:
     }
 
 
-def node_columns(roads: Roads, first_id: int = 0) -> dict[str, NDArray[Any]]:
+def node_columns(roads: Roads) -> dict[str, NDArray[Any]]:
     """The columns of the layer `nodes`, in their order."""
-    return {"id": first_id + np.arange(len(roads.node_xy)), "degree": roads.node_degree, "kind": roads.node_kind}
+    return {"id": np.arange(len(roads.node_xy)), "degree": roads.node_degree, "kind": roads.node_kind}
 
 
 class Placement(NamedTuple):

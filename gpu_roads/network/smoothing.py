@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpu_roads.network.geometry import norm
+from gpu_roads.backend.graphs import smoothed
 from gpu_roads.network.graph import OWNER, Graph
 from gpu_roads.network.lines import Floats
 
@@ -21,15 +21,7 @@ def smooth(graph: Graph, passes: int) -> Graph:
     free = graph.degree == 2
     if "corner" in graph.marks:
         free &= graph.marks["corner"] == 0
-    own, other = graph.edges.ravel(), graph.edges[:, ::-1].ravel()
-    # Nearer neighbours weigh more, so that a vertex moves across its line and not along it.
-    weight = 1 / (norm(graph.xy.take(own, axis=0) - graph.xy.take(other, axis=0)) + 0.5)
-    weight *= free[own] / np.bincount(own, weight, len(free))[own]
-    axes = [graph.xy[:, 0].copy(), graph.xy[:, 1].copy()]
-    for rate in _RATES * passes:
-        for axis in axes:
-            axis += rate * (np.bincount(own, weight * axis[other], len(free)) - axis * free)
-    return graph.moved(np.column_stack(axes))
+    return graph.moved(smoothed(graph.xy, graph.edges, free, _RATES * passes))
 
 
 def simplify(graph: Graph, tolerance: float) -> Graph:

@@ -6,12 +6,14 @@ Only the roads that still wait for a neighbour are held, so memory follows the l
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpu_roads.network.blocks import BlockRoads, Match
-from gpu_roads.network.lines import Floats
+from gpu_roads.network.geometry import as_complex
+from gpu_roads.network.lines import Flags, Floats
 from gpu_roads.network.roads import END_KIND, RING_KIND, ROAD_FIELDS, Roads, chosen, joined
 
 
@@ -41,6 +43,19 @@ class _Strand:
         self.xy, self.ends = self.xy[::-1], self.ends[::-1]
 
 
+def _own_nodes(found: BlockRoads) -> int:
+    return len(found.roads.node_xy) - len(found.ports.own)
+
+
+def _is_open(found: BlockRoads) -> Flags:
+    return np.maximum(found.roads.from_node, found.roads.to_node) >= _own_nodes(found)
+
+
+def closed_part(found: BlockRoads) -> Roads:
+    """A block's own nodes, and the roads that reach no seam. They come first in the part that `Stitcher` makes."""
+    return chosen(found.roads, np.flatnonzero(~_is_open(found)), slice(_own_nodes(found)))
+
+
 class Stitcher:
     """Turns the blocks, given in their order, into parts of one network. Node ids run on across the parts."""
 
@@ -54,36 +69,35 @@ class Stitcher:
 
     def add(self, block: int, found: BlockRoads, matches: list[Match]) -> Roads:
         """Return the block's nodes, its closed roads, and the roads over seams that it completes."""
-        roads, first_node = found.roads, self._node_count
-        own_nodes = len(roads.node_xy) - len(found.ports.own)
-        self._node_count += own_nodes
+        first_node = self._node_count
+        self._node_count += _own_nodes(found)
         self._to_come.discard(block)
-        is_open = np.maximum(roads.from_node, roads.to_node) >= own_nodes
-        for road in np.flatnonzero(is_open).tolist():
-            self._open_strand(block, found, road, own_nodes, first_node)
+        self._open_strands(block, found, first_node)
         for match in matches:
             self._join((match.other_block, match.other_port), (block, match.port))
         # Where two blocks disagree on an edge, it ends blind.
         for key in self._waiting_for.pop(block, []):
             if key in self._open:
                 self._end_blind(key)
-        closed = chosen(roads, np.flatnonzero(~is_open), slice(own_nodes))
+        closed = closed_part(found)
         closed = replace(closed, from_node=closed.from_node + first_node, to_node=closed.to_node + first_node)
         return joined([closed, self._take_finished(closed)]) if self._finished else closed
 
-    def _open_strand(self, block: int, found: BlockRoads, road: int, own_nodes: int, first_node: int) -> None:
-        roads, ports = found
-        xy = roads.xy[roads.offsets[road] : roads.offsets[road + 1]].copy()  # a view would keep the whole block
-        strand = _Strand(xy, [], *(getattr(roads, name)[road] for name in ROAD_FIELDS[2:]))
-        for node in (int(roads.from_node[road]), int(roads.to_node[road])):
-            if (number := node - own_nodes) < 0:
-                strand.ends.append(first_node + node)
-                continue
-            port = _Port(block, number, complex(*ports.own[number]), complex(*ports.far[number]))
-            strand.ends.append(port)
-            self._open[block, number] = port, strand
-            far_block = int(ports.far_block[number])
-            self._waiting_for[far_block if far_block in self._to_come else block].append((block, number))
+    def _open_strands(self, block: int, found: BlockRoads, first_node: int) -> None:
+        roads = chosen(found.roads, np.flatnonzero(_is_open(found)), slice(0))  # a view would keep the whole block
+        own, far = (as_complex(np.ascontiguousarray(xy)).tolist() for xy in found.ports[:2])
+        own_nodes, far_blocks = _own_nodes(found), found.ports.far_block.tolist()
+        rows = zip(*(getattr(roads, name).tolist() for name in ROAD_FIELDS), strict=True)
+        for (start, past), row in zip(pairwise(roads.offsets.tolist()), rows, strict=True):
+            strand = _Strand(roads.xy[start:past], [], *row[2:])
+            for node in row[:2]:
+                if (number := node - own_nodes) < 0:
+                    strand.ends.append(first_node + node)
+                    continue
+                strand.ends.append(port := _Port(block, number, own[number], far[number]))
+                self._open[block, number] = port, strand
+                awaited = far_blocks[number] if far_blocks[number] in self._to_come else block
+                self._waiting_for[awaited].append((block, number))
 
     def _join(self, earlier: tuple[int, int], later: tuple[int, int]) -> None:
         """Replace the two views of an edge by one edge between their own vertices."""

@@ -60,14 +60,14 @@ def upload_ints(backend: Backend, values: NDArray[Any]) -> Array:
 
 def appended(
     backend: Backend, run: Callable[[Array, int, Array], None], capacity: int, fields: int, dtype: Any
-) -> NDArray[Any]:
+) -> Array:
     """The rows that `run(rows, capacity, count)` appends, in any order; it runs again if they overflow."""
     while True:
         rows, count = backend.xp.empty((capacity, fields), dtype), backend.xp.zeros(1, np.int32)
         run(rows, capacity, count)
         found = int(backend.download(count)[0])
         if found <= capacity:
-            return backend.download(rows[:found])
+            return rows[:found]
         capacity = found
 
 

@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_roads.backend import Array, Backend, Launch
-from gpu_roads.ops.kernel import SAMPLE_CODES, blocks_for, blocks_over, checked, floats, samples
+from gpu_roads.backend.base import BLOCK_THREADS, USUAL_SHARED_BYTES, Defines
+from gpu_roads.ops.kernel import SAMPLE_CODES, WARP, blocks_for, blocks_over, checked, floats, samples
 
-# A layer reads channels in chunks of the first number, and a block of CUDA threads writes the second.
+# A layer reads channels in chunks of the first number, and a warp writes the second.
 INPUT_CHUNK, OUTPUT_CHUNK = 16, 32
 HEAD_STRIDE = 4
 LARGEST_HALF = float(np.finfo(np.float16).max)
-_BLOCK_SIDE = 16
-_MAX_SHARED_BYTES = 48 << 10
+_BLOCK_COLS = 16
 
 
 class Packing(NamedTuple):
@@ -60,6 +60,32 @@ class Geometry(NamedTuple):
         return rows, cols
 
 
+class Variant(NamedTuple):
+    """A way to lay a layer on a GPU's threads. All give the same numbers. See `kernels/cuda/convolve.cu`."""
+
+    rows: int  # of pixels, that a warp makes
+    groups: int  # of output channels, that a block makes
+    stages: int  # with two, copies overlap the products
+
+    @property
+    def block_rows(self) -> int:
+        return BLOCK_THREADS // WARP // self.groups * self.rows
+
+    def shared_bytes(self, geometry: Geometry) -> int:
+        pitch = -(-geometry.span(_BLOCK_COLS) // geometry.stride) * geometry.stride
+        pixels = (geometry.span(self.block_rows) * pitch + 3) // 8 * 8 + 4
+        filters = geometry.kernel**2 * self.groups * OUTPUT_CHUNK + 4
+        return self.stages * 2 * INPUT_CHUNK * (pixels + filters)
+
+    def defines(self, geometry: Geometry) -> Defines:
+        names = ("KERNEL", "STRIDE", "DILATION", "ROWS", "GROUPS", "STAGES")
+        return tuple(zip(names, (*geometry[:3], *self), strict=True))
+
+
+# Those with the fewest loads for a product come first. `make gpu-check` times them all on each layer.
+VARIANTS = tuple(Variant(*shape, stages) for stages in (2, 1) for shape in ((4, 2), (4, 1), (2, 1)))
+
+
 class Convolution(NamedTuple):
     """A layer: its input is convolved, and added to the bias and a skip; then comes ReLU."""
 
@@ -71,22 +97,27 @@ class Convolution(NamedTuple):
     def shape_for(self, rows: int, cols: int) -> tuple[int, int, int]:
         return *self.geometry.shape_for(rows, cols), len(self.bias)
 
-    @property
-    def shared_bytes(self) -> int:
-        """Those of a chunk of the input with its filters, or of the block's sums, whichever are more."""
-        operands = 2 * INPUT_CHUNK * (self.geometry.span(_BLOCK_SIDE) ** 2 + self.geometry.kernel**2 * OUTPUT_CHUNK)
-        return max(operands, 4 * _BLOCK_SIDE**2 * OUTPUT_CHUNK)
+    def variants(self, shared_bytes: int = USUAL_SHARED_BYTES) -> list[Variant]:
+        """Those that can run it with so much shared memory for a block."""
+        return [
+            one
+            for one in VARIANTS
+            if len(self.bias) % (one.groups * OUTPUT_CHUNK) == 0 and one.shared_bytes(self.geometry) <= shared_bytes
+        ]
 
-    @property
-    def fits_a_block(self) -> bool:
-        return self.shared_bytes <= _MAX_SHARED_BYTES
+    def usual_variant(self, shared_bytes: int) -> Variant:
+        """The first of which two blocks fit a multiprocessor, so that one computes while the other waits."""
+        fitting = (one for one in self.variants(shared_bytes // 2) if self.geometry.stride == 1 or one.rows == 2)
+        return next(fitting, VARIANTS[-1])
 
 
 def laid_out(weights: NDArray[Any]) -> NDArray[np.uint16]:
     """Filters (outputs, inputs, k, k) as half floats (input chunks, taps, outputs, inputs in a chunk)."""
     outputs, inputs, kernel, _ = weights.shape
     chunks = weights.reshape(outputs, inputs // INPUT_CHUNK, INPUT_CHUNK, kernel * kernel)
-    return np.ascontiguousarray(chunks.transpose(1, 3, 0, 2), np.float16).view(np.uint16)
+    halves = np.ascontiguousarray(chunks.transpose(1, 3, 0, 2), np.float16).view(np.uint16)
+    halves.flags.writeable = False
+    return halves
 
 
 def pack_squares(backend: Backend, pixels: Array, valid: Array, mix: NDArray[Any], how: Packing, out: Array) -> Array:
@@ -106,25 +137,33 @@ def pack_squares(backend: Backend, pixels: Array, valid: Array, mix: NDArray[Any
     return out
 
 
-def convolve(backend: Backend, features: Array, layer: Convolution, skip: Array | None, out: Array) -> Array:
-    """Fill `out` with the layer's result. `skip` has the same shape."""
-    rows, cols, channels = shape = layer.shape_for(*features.shape[:2])
-    checked(
-        layer.weights, np.uint16, (features.shape[2] // INPUT_CHUNK, layer.geometry.kernel**2, channels, INPUT_CHUNK)
-    )
-    if features.shape[2] % INPUT_CHUNK or channels % OUTPUT_CHUNK:
-        raise ValueError(f"expected channels in chunks of {INPUT_CHUNK} and {OUTPUT_CHUNK}, got {layer.weights.shape}")
-    blocks = -(-cols // _BLOCK_SIDE) * (channels // OUTPUT_CHUNK), -(-rows // _BLOCK_SIDE)
+def convolve(
+    backend: Backend,
+    features: Array,
+    layer: Convolution,
+    skip: Array | None,
+    out: Array,
+    variant: Variant | None = None,
+) -> Array:
+    """Fill `out` with the layer's result for a stack of feature maps. `skip` has the same shape."""
+    images, geometry, inputs = features.shape[0], layer.geometry, features.shape[3]
+    rows, cols, channels = shape = layer.shape_for(*features.shape[1:3])
+    checked(layer.weights, np.uint16, (inputs // INPUT_CHUNK, geometry.kernel**2, channels, INPUT_CHUNK))
+    variant = variant or layer.usual_variant(backend.shared_bytes)
+    outputs = variant.groups * OUTPUT_CHUNK
+    if inputs % INPUT_CHUNK or channels % outputs:
+        raise ValueError(f"expected channels in chunks of {INPUT_CHUNK} and {outputs}, got {layer.weights.shape}")
+    blocks = -(-cols // _BLOCK_COLS) * (channels // outputs), images * -(-rows // variant.block_rows)
     backend.run(
-        Launch("network", "convolve", blocks, layer.shared_bytes),
+        Launch("convolve", "convolve", blocks, variant.shared_bytes(geometry), variant.defines(geometry)),
         checked(features, np.uint16, features.shape),
         *features.shape,
         backend.table(layer.weights),
         floats(backend, layer.bias),
-        *map(int, (*layer.geometry, layer.relu, skip is not None)),
-        backend.table(np.zeros(1, np.uint16)) if skip is None else checked(skip, np.uint16, shape),
+        *map(int, (*geometry, layer.relu, skip is not None)),
+        backend.table(np.zeros(1, np.uint16)) if skip is None else checked(skip, np.uint16, (images, *shape)),
         *shape,
-        checked(out, np.uint16, shape),
+        checked(out, np.uint16, (images, *shape)),
     )
     return out
 

@@ -68,7 +68,8 @@ def radon_lines(backend: Backend, image: Array, places: NDArray[Any], radon: Rad
             *output,
         )
 
-    rows = appended(backend, run, max(1, len(places) * radon.max_lines), _FOUND.itemsize // FLOAT_BYTES, np.float32)
+    capacity = max(1, len(places) * radon.max_lines)
+    rows = backend.download(appended(backend, run, capacity, _FOUND.itemsize // FLOAT_BYTES, np.float32))
     found = rows.view(_FOUND).ravel()
     found = found[np.lexsort((found["rank"], found["box"]))]
     return Segments(found["box"].astype(np.int64), found["ends"].astype(np.float64), found["width"], found["contrast"])

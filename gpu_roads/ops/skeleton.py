@@ -12,6 +12,9 @@ from gpu_roads.ops.kernel import WARP, appended, blocks_for, blocks_over, checke
 _STEPS_PER_LAUNCH = 8  # even, so that each launch starts with thinning's first half step
 
 
+Window = tuple[int, int, int, int]  # left, top, right and bottom
+
+
 class Edges(NamedTuple):
     pixels: NDArray[np.int64]  # the flat index of each vertex
     ends: NDArray[np.int64]  # (n, 2) vertices
@@ -62,24 +65,28 @@ def _sort_keys(ends: NDArray[np.int64], vertices: int, level: NDArray[np.float32
     return np.asarray((ends @ (vertices, 1)) * (256 * 16) + (level * 16).astype(np.int64))
 
 
+def window_area(window: Window, shape: tuple[int, ...]) -> int:
+    left, top, right, bottom = window
+    if not (0 <= left <= right <= shape[1] and 0 <= top <= bottom <= shape[0]):
+        raise ValueError(f"the window {window} leaves the image {shape}")
+    return (right - left) * (bottom - top)
+
+
 def trace(
     backend: Backend,
     skeleton: Array,
     levels: Array,
     origin: tuple[int, int],
-    window: tuple[int, int, int, int],
+    window: Window,
     spacing: int,
 ) -> Edges:
     """Cut a skeleton into straight edges at its ends, its junctions and every `spacing` rows and columns.
 
     `origin` is the image's (x, y) in the scene, and `spacing` a power of two. An edge belongs to the
-    `window` (left, top, right, bottom) that holds its earlier end.
+    `window` that holds its earlier end.
     """
     shape = checked(skeleton, np.uint8).shape
-    left, top, right, bottom = window
-    if not (0 <= left <= right <= shape[1] and 0 <= top <= bottom <= shape[0]):
-        raise ValueError(f"the window {window} leaves the image {shape}")
-    area = (right - left) * (bottom - top)
+    area = window_area(window, shape)
 
     def run(*output: Any) -> None:
         backend.run(
@@ -87,7 +94,7 @@ def trace(
             origin[0] % spacing, origin[1] % spacing, spacing, *window, *output,
         )  # fmt: skip
 
-    rows = appended(backend, run, area // 8 + 16, 4, np.int32)
+    rows = backend.download(appended(backend, run, area // 32 + 16, 4, np.int32))
     pixels, ends = numbered(rows[:, :2], skeleton.size)
     *_, level_sum, pixel_count = rows.T
     level = (level_sum / pixel_count).astype(np.float32)

@@ -4,16 +4,17 @@ import json
 import math
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
 import shapely
 
 from gpu_roads.network.roads import Roads, joined, node_columns, road_columns
+from gpu_roads.output.geopackage import geopackage_writer
 from gpu_roads.output.osm import OSM_SUFFIXES, osm_writer
-from gpu_roads.output.style import add_style
 from gpu_roads.support import timing
 from gpu_roads.support.files import staged
 from gpu_roads.support.tables import METADATA_KEY, TABLE_SUFFIXES, Layer, check_output, table_writer
@@ -27,49 +28,74 @@ _ROADS_AT_ONCE = 50_000
 def write_network(network: Roads, path: str | os.PathLike[str], *, overwrite: bool) -> None:
     scenes = network.metadata.get("scenes", ())
     target = check_output(path, overwrite=overwrite, inputs=scenes, suffixes=NETWORK_SUFFIXES)
-    with network_writer(target, network) as write:
-        write(network)
+    with network_writer(target, network) as writer:
+        writer.write(network, None)
+
+
+class Writer(NamedTuple):
+    """`write` takes the parts of a network in their order.
+
+    Where there is an `encode`, a worker may call it on a part's first roads and nodes, and `write` gets its result too.
+    """
+
+    write: Callable[[Roads, Any], None]
+    encode: Callable[[Roads], Any] | None = None
 
 
 @contextmanager
-def network_writer(target: Path, like: Roads) -> Iterator[Callable[[Roads], None]]:
-    """Yield a function that takes the parts of a network in their order. They have the CRS and record of `like`."""
+def network_writer(target: Path, like: Roads) -> Iterator[Writer]:
+    """The network has the CRS and record of `like`."""
     suffix = target.suffix.lower()
-    if suffix in OSM_SUFFIXES:
-        with osm_writer(target, like.crs) as add:
-            yield timing.timed("write")(add)
-        return
-    waiting: list[Roads] = []
-    if suffix == ".graphml":  # it lists all nodes first
-        yield waiting.append
-        with timing.timed("write"), staged(target) as file:
-            _write_graphml(joined(waiting), file)
-        return
+    with ExitStack() as stack:
+        with timing.timed("write"):
+            if suffix == ".gpkg":
+                package = stack.enter_context(geopackage_writer(target, like))
+                writer = Writer(package.write, package.encode)
+            else:
+                others = {".graphml": _graphml_writer, **dict.fromkeys(OSM_SUFFIXES, _osm_writer)}
+                add = stack.enter_context(others.get(suffix, _table_writer)(target, like))
+                writer = Writer(lambda part, _: add(part))
+        yield writer._replace(write=timing.timed("write")(writer.write))
+        with timing.timed("write"):
+            stack.close()
+
+
+def _osm_writer(target: Path, like: Roads) -> AbstractContextManager[Callable[[Roads], None]]:
+    return osm_writer(target, like.crs)
+
+
+@contextmanager
+def _table_writer(target: Path, like: Roads) -> Iterator[Callable[[Roads], None]]:
     # A FlatGeobuf sorts all its roads for its index.
-    most_waiting = math.inf if suffix == ".fgb" else _ROADS_AT_ONCE
-    road_count = node_count = waiting_count = 0
-    with table_writer(target, like.crs, like.metadata, add_style if suffix == ".gpkg" else None) as append:
+    most_waiting = math.inf if target.suffix.lower() == ".fgb" else _ROADS_AT_ONCE
+    waiting: list[Roads] = []
+    written = waiting_count = 0
+    with table_writer(target, like.crs, like.metadata) as append:
 
         def flush() -> None:
-            nonlocal road_count, node_count, waiting_count
+            nonlocal written, waiting_count
             part = joined(waiting)
-            roads = Layer("roads", "LineString", part.geometries(), road_columns(part, road_count))
-            nodes = Layer("nodes", "Point", np.asarray(shapely.points(part.node_xy)), node_columns(part, node_count))
-            append([roads, nodes])
-            road_count, node_count, waiting_count = road_count + len(part), node_count + len(part.node_xy), 0
+            append([Layer("roads", "LineString", part.geometries(), road_columns(part, written))])
+            written, waiting_count = written + len(part), 0
             waiting.clear()
 
         def write(part: Roads) -> None:
             nonlocal waiting_count
             if waiting_count >= most_waiting:
-                with timing.timed("write"):
-                    flush()
+                flush()
             waiting.append(part)
             waiting_count += len(part)
 
         yield write
-        with timing.timed("write"):
-            flush()
+        flush()
+
+
+@contextmanager
+def _graphml_writer(target: Path, like: Roads) -> Iterator[Callable[[Roads], None]]:
+    parts: list[Roads] = []  # the file lists all nodes first
+    yield parts.append
+    with staged(target) as file:
+        _write_graphml(joined(parts), file)
 
 
 def _write_graphml(network: Roads, file: Path) -> None:

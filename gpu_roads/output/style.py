@@ -1,8 +1,6 @@
 """How each class of road is drawn: in a preview, in a report, and by QGIS when it opens a GeoPackage."""
 
 import sqlite3
-from contextlib import closing
-from pathlib import Path
 from typing import NamedTuple
 from xml.etree.ElementTree import Element, SubElement, tostring
 
@@ -61,8 +59,8 @@ def qgis_style() -> str:
     return tostring(root, "unicode")
 
 
-def add_style(geopackage: Path) -> None:
-    """Store the style as the default of the layer `roads`, in the table that QGIS looks for."""
+def add_style(database: sqlite3.Connection) -> None:
+    """Store the style as the default of a GeoPackage's layer `roads`, in the table that QGIS looks for."""
     row = {
         "f_table_catalog": "",
         "f_table_schema": "",
@@ -76,17 +74,12 @@ def add_style(geopackage: Path) -> None:
         "ui": "",
     }
     columns = ", ".join(f"{name} TEXT" for name in row)
-    try:
-        with closing(sqlite3.connect(geopackage)) as database, database:
-            database.execute("PRAGMA synchronous = OFF")  # the whole file is flushed before it gets its name
-            database.execute(
-                "CREATE TABLE layer_styles (id INTEGER PRIMARY KEY AUTOINCREMENT NOT NULL, "
-                f"{columns}, useAsDefault BOOLEAN, update_time DATETIME)"
-            )
-            database.execute(f"INSERT INTO layer_styles VALUES (1, {'?, ' * len(row)} 1, NULL)", list(row.values()))
-            database.execute(
-                "INSERT INTO gpkg_contents (table_name, data_type, identifier, srs_id) "
-                "VALUES ('layer_styles', 'attributes', 'layer_styles', 0)"
-            )
-    except sqlite3.OperationalError as error:
-        raise OSError(str(error)) from None
+    database.execute(
+        "CREATE TABLE layer_styles (id INTEGER PRIMARY KEY AUTOINCREMENT NOT NULL, "
+        f"{columns}, useAsDefault BOOLEAN, update_time DATETIME)"
+    )
+    database.execute(f"INSERT INTO layer_styles VALUES (1, {'?, ' * len(row)} 1, NULL)", list(row.values()))
+    database.execute(
+        "INSERT INTO gpkg_contents (table_name, data_type, identifier, srs_id) "
+        "VALUES ('layer_styles', 'attributes', 'layer_styles', 0)"
+    )

@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpu_roads.backend import get_backend
 from gpu_roads.errors import InputError
+from gpu_roads.ops.channels import grey_levels
+from gpu_roads.ops.samples import GAP, Rule, flag_samples
 
 # Compression moves a colour by up to this many levels in a band.
 COLOUR_TOLERANCE = 24
@@ -27,19 +30,23 @@ class RoadCoding:
 
     def probability(self, samples: NDArray[Any], known: Any, name: str) -> tuple[Any, Any]:
         """From samples (bands, rows, columns) to the road's probability times 255, and which stay `known`."""
+        cpu = get_backend("cpu")
+        samples = np.ascontiguousarray(samples, samples.dtype if samples.dtype in (np.uint8, np.uint16) else np.float32)
+
+        def matching(*rules: Rule) -> NDArray[np.uint8]:
+            flags = np.zeros(samples.shape[1:], np.uint8)
+            flag_samples(cpu, samples, rules, flags)
+            return flags
+
         if self.ignored:
-            known = known & ~np.isin(samples, self.ignored).all(axis=0)
+            known = known & (matching(*(Rule((value,), GAP) for value in self.ignored)) == 0)
         if self.largest < np.inf and (highest := samples.max(initial=0, where=known)) > self.largest:
             raise InputError(
                 f"{name}: holds the value {highest:g}, which the part that was looked at first does not; "
                 "name the road's value with --road, or a sure road's with --set full_scale=N"
             )
         if self.weights:
-            level = sum(band * np.float32(255 * weight) for band, weight in zip(samples, self.weights, strict=True))
-            return np.clip(level + np.float32(255 * self.constant + 0.5), 0, 255).astype(np.uint8), known
-        is_road = np.zeros(samples.shape[1:], bool)
-        for value in self.classes:
-            is_road |= samples[0] == value
-        for colour in self.colours:
-            is_road |= (np.abs(samples - np.array(colour, np.int16)[:, None, None]) <= COLOUR_TOLERANCE).all(axis=0)
-        return is_road * np.uint8(255), known
+            weights = 255 * np.array([*self.weights, self.constant])
+            return grey_levels(cpu, samples, np.ones(samples.shape[1:], np.uint8), weights), known
+        classes = (Rule((value,), 255) for value in self.classes)
+        return matching(*classes, *(Rule(colour, 255, COLOUR_TOLERANCE) for colour in self.colours)), known

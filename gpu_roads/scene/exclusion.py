@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 from rasterio import Affine
 from rasterio.windows import Window
 
+from gpu_roads.backend import Backend
 from gpu_roads.errors import InputError
+from gpu_roads.ops.samples import mask_out, places_for
 from gpu_roads.scene.grid import Box
 from gpu_roads.scene.overlay import in_frame
 from gpu_roads.scene.scene import Scene, open_scene
@@ -29,14 +31,14 @@ _EXACT_EVERY = 32
 class Polygons:
     index: shapely.STRtree
 
-    def covers(self, scene: Scene, box: Box, resolution: float) -> NDArray[np.bool_]:
+    def leave_out(self, scene: Scene, box: Box, resolution: float, flags: NDArray[np.uint8], backend: Backend) -> None:
+        """Make gaps, among the `flags` of `box`, of the pixels that it covers."""
         from rasterio.features import geometry_mask
 
         near = self.index.geometries[self.index.query(shapely.box(*(side * resolution for side in box)))]
-        if not len(near):
-            return np.zeros(box.shape, bool)
-        transform = Affine.scale(resolution) @ Affine.translation(box.left, box.top)
-        return np.asarray(geometry_mask(near, box.shape, transform, invert=True))
+        if len(near):
+            transform = Affine.scale(resolution) @ Affine.translation(box.left, box.top)
+            flags |= geometry_mask(near, box.shape, transform, invert=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,25 +54,21 @@ class Raster:
             return np.asarray(own * np.divide(self.raster.shape, scene.shape)[::-1])
         return self.raster.pixels_of(scene.to_world(xy), scene.georef.crs)
 
-    def covers(self, scene: Scene, box: Box, resolution: float) -> NDArray[np.bool_]:
-        from scipy.ndimage import zoom
-
-        counts = [side // _EXACT_EVERY + 2 for side in box.shape]
-        y, x = np.meshgrid(
-            np.linspace(box.top + 0.5, box.bottom - 0.5, counts[0]),
-            np.linspace(box.left + 0.5, box.right - 0.5, counts[1]),
-            indexing="ij",
-        )
-        exact = self.pixels_of(scene, np.column_stack([x.ravel(), y.ravel()]) * resolution).T.reshape(2, *counts)
-        col, row = (np.floor(zoom(axis, np.divide(box.shape, counts), order=1, mode="nearest")) for axis in exact)
-        on_mask = (col >= 0) & (col < self.raster.shape[1]) & (row >= 0) & (row < self.raster.shape[0])
-        if on_mask.any():
-            col, row = col[on_mask].astype(int), row[on_mask].astype(int)
-            window = Window(col.min(), row.min(), np.ptp(col) + 1, np.ptp(row) + 1)
-            with reading(self.raster.path, self.raster.name), open_scene_file(self.raster) as dataset:
-                found = dataset.read(1, window=window)[row - row.min(), col - col.min()]
-            on_mask[on_mask.copy()] = np.isin(found, self.values) if self.values else np.nan_to_num(found) != 0
-        return np.asarray(on_mask)
+    def leave_out(self, scene: Scene, box: Box, resolution: float, flags: NDArray[np.uint8], backend: Backend) -> None:
+        rows, cols = places_for(box.shape, _EXACT_EVERY)
+        xy = np.stack(np.meshgrid(np.arange(cols), np.arange(rows)), axis=-1) * _EXACT_EVERY + box[:2] + 0.5
+        places = self.pixels_of(scene, xy.reshape(-1, 2) * resolution)
+        whole = self.raster.shape[::-1]
+        low, high = (np.floor(places.min(axis=0)).clip(0, whole), (np.floor(places.max(axis=0)) + 1).clip(0, whole))
+        if (high <= low).any():
+            return
+        with reading(self.raster.path, self.raster.name), open_scene_file(self.raster) as dataset:
+            found = dataset.read(1, window=Window(*low, *(high - low)))
+        mask = np.isin(found, self.values) if self.values else np.nan_to_num(found) != 0
+        if mask.any():
+            on_device, places = backend.upload(flags), (places - low).T.reshape(2, rows, cols)
+            mask_out(backend, backend.upload(mask.view(np.uint8)), places, _EXACT_EVERY, on_device)
+            flags[...] = backend.download(on_device)
 
 
 def _values_of(raster: Scene) -> tuple[tuple[float, ...], str]:

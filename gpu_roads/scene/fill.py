@@ -1,10 +1,12 @@
 """Untagged collars: wide areas in which every band holds the same fill value."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gpu_roads.ops.samples import FILLED
 from gpu_roads.scene.probe import Probe
 
 # Wider than a saturated road, in metres.
@@ -53,18 +55,31 @@ def fill_side(resolution: float) -> int:
     return int(np.clip(round(FILL_SIDE_M / resolution), 8, 48))
 
 
-def remove_collar(inner: NDArray[np.uint8], filled: NDArray[np.bool_], valid: NDArray[np.uint8], side: int) -> None:
-    """Clear in `inner` the `filled` pixels that lie in a square of filled or invalid ones, and their fringe.
+def may_hold_collar(flags: NDArray[np.uint8], inland: tuple[slice, slice], side: int) -> bool:
+    """Whether a chunk's filled pixels might be part of a square of `side` that is all filled, or beyond the scene.
 
-    `inner` is `valid` less a margin of `side + FRINGE - 1`.
+    At least a quarter of such a square lies in one chunk. `inland` is the chunk's part away from the scene's border.
+    """
+    rows, cols = inland
+    rim = flags[: rows.start], flags[rows.stop :], flags[:, : cols.start], flags[:, cols.stop :]
+    lattice = flags[:: side // 4, :: side // 4] != 0
+    return any(part.size and part.any() for part in rim) or bool(all_in_square(lattice, 2).any())
+
+
+def remove_collar(valid: NDArray[np.uint8], flags: NDArray[np.uint8], side: int) -> None:
+    """Clear in `valid` the filled pixels that lie in a square of filled ones or gaps, and their fringe.
+
+    `flags` reach `side + FRINGE - 1` beyond `valid`.
     """
     margin, step = side + FRINGE - 1, side // 2
-    for top in range(0, inner.shape[0], _BLOCK):
-        for left in range(0, inner.shape[1], _BLOCK):
-            around = np.s_[top : top + _BLOCK + 2 * margin, left : left + _BLOCK + 2 * margin]
-            own, known = filled[around], valid[around]
-            # Such a square covers four points of this lattice, which rules out most blocks at once.
-            if all_in_square(own[::step, ::step] | (known[::step, ::step] == 0), 2).any() and own.any():
-                in_square = ~all_in_square(~all_in_square(own | (known == 0), side), side)
-                collar = in_square & own[side - 1 : 1 - side, side - 1 : 1 - side]
-                inner[top : top + _BLOCK, left : left + _BLOCK] &= all_in_square(~collar, 2 * FRINGE + 1)
+    # Such a square covers four points of this lattice, which rules out most blocks at once.
+    corners = np.argwhere(all_in_square(flags[::step, ::step] != 0, 2)) * step
+    is_near = np.zeros([-(-length // _BLOCK) for length in valid.shape], bool)
+    for shift in product((-2 * margin, 0), repeat=2):
+        is_near[*((corners + shift) // _BLOCK).clip(0, np.subtract(is_near.shape, 1)).T] = True
+    for top, left in (np.argwhere(is_near) * _BLOCK).tolist():
+        own = flags[top : top + _BLOCK + 2 * margin, left : left + _BLOCK + 2 * margin]
+        if (filled := own & FILLED != 0).any():
+            in_square = ~all_in_square(~all_in_square(own != 0, side), side)
+            collar = in_square & filled[side - 1 : 1 - side, side - 1 : 1 - side]
+            valid[top : top + _BLOCK, left : left + _BLOCK] &= all_in_square(~collar, 2 * FRINGE + 1)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,12 +74,12 @@ class Grid:
         whole = max(1, round(wanted / native)) * native
         return cls(scene, whole if square and abs(whole / wanted - 1) <= _SNAP else wanted, roles)
 
-    @property
+    @cached_property
     def box(self) -> Box:
         width, height = (max(1, int(side / self.resolution + 1e-6)) for side in self.scene.extent_m)
         return Box(0, 0, width, height)
 
-    @property
+    @cached_property
     def to_source(self) -> Points:
         """The (2, 3) map from working pixels to the file's."""
         return self.scene.frame * (self.resolution, self.resolution, 1.0)

@@ -20,7 +20,7 @@ _STEP, _HOLE = 2, 4
 def valid_part(patch: Patch, core: Box) -> Any:
     """The valid ground of `core`, in working pixels."""
     whole = shapely.box(*core)
-    if patch.valid[core.inside(patch.box)].all():
+    if patch.valid.view(np.bool_)[core.inside(patch.box)].all():
         return whole
     from rasterio.features import shapes
 

@@ -63,6 +63,7 @@ class Scene:
     scaling: Scaling = None
     sharpening_band: int | None = None
     skips_overviews: bool = False
+    driver: str = ""
     coding: RoadCoding | None = None  # of a mask
     exclusion: Any = None  # what `--mask` leaves out
     aoi: Any = None  # shapely geometry in the frame, or None
@@ -262,4 +263,5 @@ def open_scene(
             if found.radar_scale is None and "pan" not in found.roles
             else None,
             skips_overviews=skips_overviews,
+            driver=dataset.driver,
         )

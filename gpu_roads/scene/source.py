@@ -108,10 +108,16 @@ class _HasFile(Protocol):
     @property
     def skips_overviews(self) -> bool: ...
 
+    @property
+    def driver(self) -> str: ...
+
 
 def open_scene_file(scene: _HasFile) -> DatasetReader:
-    """Open a scene's raster, inside `reading`."""
-    return open_dataset(scene.path, **({"OVERVIEW_LEVEL": "NONE"} if scene.skips_overviews else {}))
+    """Open a scene's raster for its pixels, inside `reading`."""
+    options = {"OVERVIEW_LEVEL": "NONE"} if scene.skips_overviews else {}
+    if scene.driver == "GTiff":  # looking up its CRS would be most of the time, and under Python's lock
+        options["GEOREF_SOURCES"] = "PAM"
+    return open_dataset(scene.path, **options)
 
 
 def open_dataset(path: str, **options: str) -> DatasetReader:

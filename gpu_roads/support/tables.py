@@ -13,7 +13,6 @@ import shapely
 from numpy.typing import NDArray
 
 from gpu_roads.errors import InputError
-from gpu_roads.support.arrow import arrow_stream
 from gpu_roads.support.crs import WGS84, is_on_earth, parse_crs, reproject, wrap_longitude
 from gpu_roads.support.files import check_target, staged
 from gpu_roads.support.vectors import PARQUET_SUFFIXES, without_sidecars
@@ -23,8 +22,6 @@ TABLE_SUFFIXES = (*_DRIVERS, *PARQUET_SUFFIXES)
 METADATA_KEY = "gpu_roads"
 # A Shapefile's column has ten letters at most.
 _SHAPEFILE_NAMES = {"travel_time_s": "travel_s"}
-_GEOMETRY = "geom"  # a GeoPackage's column
-_ROWS_FOR_ARROW = 3000  # fewer do not repay its import
 
 
 class Layer(NamedTuple):
@@ -59,23 +56,26 @@ def write_layers(target: Path, layers: list[Layer], crs: str | None, metadata: d
 
 
 @contextmanager
-def table_writer(
-    target: Path, crs: str | None, metadata: dict[str, Any], finish: Callable[[Path], None] | None = None
-) -> Iterator[Callable[[list[Layer]], None]]:
-    """Yield a function that appends rows to the layers, as `write_layers` has them.
-
-    The file appears at the end, after `finish` has had it.
-    """
-    suffix = target.suffix.lower()
-    with staged(target) as file:
-        writer = _Parquet(file, crs, metadata) if suffix in PARQUET_SUFFIXES else _Ogr(file, crs, metadata)
+def table_writer(target: Path, crs: str | None, metadata: dict[str, Any]) -> Iterator[Callable[[list[Layer]], None]]:
+    """Yield a function that appends rows to the layers, as `write_layers` has them. The file appears at the end."""
+    with staged_table(target, crs) as file:
+        writer = (_Parquet if target.suffix.lower() in PARQUET_SUFFIXES else _Ogr)(file, crs, metadata)
         yield writer.append
         writer.close()
-        if finish is not None:
-            finish(file)
+
+
+def write_empty(file: Path, layers: list[Layer], crs: str | None, metadata: dict[str, Any]) -> None:
+    """Write layers that have no rows, for the caller to fill."""
+    _Ogr(file, crs, metadata).append(layers)
+
+
+@contextmanager
+def staged_table(target: Path, crs: str | None) -> Iterator[Path]:
+    with staged(target) as file:
+        yield file
     # These sidecars would be those of the file that this one replaced.
     target.with_name(target.name + ".aux.xml").unlink(missing_ok=True)
-    if suffix == ".shp":
+    if target.suffix.lower() == ".shp":
         for stale in (".qix", ".sbn", ".sbx", *([".prj"] if crs is None else [])):
             target.with_suffix(stale).unlink(missing_ok=True)
 
@@ -117,16 +117,7 @@ class _Ogr:
             self.first_longitude = degrees[0, 0]
         return wrap_longitude(degrees, self.first_longitude or 0.0)
 
-    def _wrote_by_arrow(self, layer: Layer, wkb: NDArray[Any], options: dict[str, Any]) -> bool:
-        import pyogrio.raw
-
-        is_large = self.driver == "GPKG" and len(wkb) >= _ROWS_FOR_ARROW and pyogrio.__gdal_version__ >= (3, 8)
-        if not is_large or (stream := arrow_stream(layer.columns | {_GEOMETRY: wkb})) is None:
-            return False
-        pyogrio.raw.write_arrow(stream, str(self.written), geometry_name=_GEOMETRY, **options)
-        return True
-
-    def _write_by_rows(self, layer: Layer, wkb: NDArray[Any], options: dict[str, Any]) -> None:
+    def _write(self, layer: Layer, wkb: NDArray[Any], options: dict[str, Any]) -> None:
         import pyogrio.raw
 
         columns = layer.columns.values()
@@ -154,8 +145,7 @@ class _Ogr:
                 **(self.options if is_new else {}),
             }
             with _ogr_errors():
-                if not self._wrote_by_arrow(layer, wkb, options):
-                    self._write_by_rows(layer, wkb, options)
+                self._write(layer, wkb, options)
             self.counts[layer.name] = self.counts.get(layer.name, 0) + len(geometries)
 
     def close(self) -> None:

@@ -14,8 +14,8 @@ import torch
 from gpu_roads import api
 from gpu_roads.backend.cpu import core_count
 from gpu_roads.config import Options, validate
+from gpu_roads.engine.node import choose_device
 from gpu_roads.engine.run import Progress
-from gpu_roads.engine.workers import choose_device
 from gpu_roads.errors import InputError
 from gpu_roads.evaluation.inputs import PLAIN_METRES, compare
 from gpu_roads.evaluation.scores import Evaluation, brief_tally, figures

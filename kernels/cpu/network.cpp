@@ -66,29 +66,31 @@ void pack_squares(AnySamples samples, int type, int bands, In<u8> valid_array, i
                   [](float value) { return to_half(value); });
 }
 
-void convolve(In<u16> in_array, int in_rows, int in_cols, int in_channels, In<u16> weight_array, In<float> bias_array,
-              int kernel, int stride, int dilation, int pad, int up, int relu, int has_skip, In<u16> skip_array,
-              int rows, int cols, int channels, Out<u16> out_array) {
-    require(std::min({in_rows, in_cols, in_channels, rows, cols, channels, kernel, stride, dilation}) >= 1, "a size");
+void convolve(In<u16> in_array, int images, int in_rows, int in_cols, int in_channels, In<u16> weight_array,
+              In<float> bias_array, int kernel, int stride, int dilation, int pad, int up, int relu, int has_skip,
+              In<u16> skip_array, int rows, int cols, int channels, Out<u16> out_array) {
+    require(std::min({images, in_rows, in_cols, in_channels, rows, cols, channels, kernel, stride, dilation}) >= 1,
+            "a size");
     require(std::max({kernel, stride, dilation, pad}) <= 16 && pad >= 0 && u32(up) <= 1, "the layer");
     require(in_channels % kChunk == 0, "in_channels");
     const Layer layer{in_rows, in_cols,  in_channels, rows, cols,     channels, kernel,
                       stride,  dilation, pad,         up,   has_skip, relu};
-    const u16* in = sized(in_array, i64(in_rows) * in_cols * in_channels, "in");
+    const u16* in = sized(in_array, i64(images) * in_rows * in_cols * in_channels, "in");
     const u16* halves = sized(weight_array, i64(kernel) * kernel * in_channels * channels, "weights");
     const float* bias = sized(bias_array, channels, "bias");
-    u16* out = sized(out_array, i64(rows) * cols * channels, "out");
-    const u16* skip = sized(skip_array, has_skip ? i64(rows) * cols * channels : 1, "skip");
+    u16* out = sized(out_array, i64(images) * rows * cols * channels, "out");
+    const u16* skip = sized(skip_array, has_skip ? i64(images) * rows * cols * channels : 1, "skip");
     std::vector<float> weights(weight_array.size()), sums(channels);
     std::transform(halves, halves + weights.size(), weights.begin(), [](u16 half) { return from_half(half); });
-    for (i64 pixel = 0; pixel < i64(rows) * cols; ++pixel) {
+    for (i64 pixel = 0; pixel < i64(images) * rows * cols; ++pixel) {
+        const u16* own = in + pixel / cols / rows * in_rows * in_cols * in_channels;
         std::fill(sums.begin(), sums.end(), 0.f);
         for (int tap = 0; tap < kernel * kernel; ++tap) {
             const i64 at = layer.input_at(int(pixel % cols) * stride + tap % kernel * dilation,
-                                          int(pixel / cols) * stride + tap / kernel * dilation);
+                                          int(pixel / cols % rows) * stride + tap / kernel * dilation);
             for (int input = 0; at >= 0 && input < in_channels; ++input) {
                 const float* filter = &weights[layer.weights_at(input / kChunk, tap, 0) + input % kChunk];
-                const float value = from_half(in[at + input]);
+                const float value = from_half(own[at + input]);
                 for (int channel = 0; channel < channels; ++channel) sums[channel] += value * filter[channel * kChunk];
             }
         }

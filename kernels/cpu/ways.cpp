@@ -29,6 +29,26 @@ const Index* checked_edges(const In<Index>& array, Index vertices) {
     return below(array, 0, vertices, "edges");
 }
 
+// The edges in the order of their lesser vertices, then of their greater ones, and then as they came.
+Indices order_edges(In<Index> edge_array, Index vertices) {
+    require(vertices >= 0, "vertices");
+    const Index *edges = checked_edges(edge_array, vertices), count = Index(edge_array.size() / 2);
+    return rows_of(1, [=] {
+        auto low = [&](Index edge) { return std::min(edges[2 * edge], edges[2 * edge + 1]); };
+        auto high = [&](Index edge) { return std::max(edges[2 * edge], edges[2 * edge + 1]); };
+        std::vector<int> starts(vertices + 2);
+        std::vector<Index> order(count);
+        for (Index edge = 0; edge < count; ++edge) ++starts[low(edge) + 2];
+        std::partial_sum(starts.begin(), starts.end(), starts.begin());
+        for (Index edge = 0; edge < count; ++edge) order[starts[low(edge) + 1]++] = edge;
+        for (Index vertex = 0; vertex < vertices; ++vertex)
+            if (starts[vertex + 1] - starts[vertex] > 1)
+                std::sort(order.begin() + starts[vertex], order.begin() + starts[vertex + 1],
+                          [&](Index a, Index b) { return std::pair(high(a), a) < std::pair(high(b), b); });
+        return order;
+    });
+}
+
 // Each half edge's partner, or -1 where its vertex is not plain. A plain vertex has two edges.
 Indices pair_at_plain_vertices(In<Index> edge_array, In<bool> plain_array) {
     const Index vertices = Index(plain_array.size()), halves = Index(edge_array.size());
@@ -157,6 +177,7 @@ Indices search_from(In<Index> edge_array, In<double> cost_array, In<Index> sourc
 }  // namespace
 
 void bind_ways(nb::module_& module) {
+    module.def("order_edges", order_edges);
     module.def("pair_at_plain_vertices", pair_at_plain_vertices);
     module.def("walk_chains", walk_chains);
     module.def("pair_straightest", pair_straightest);

@@ -1,25 +1,8 @@
-// A layer is an implicit matrix product: a row of 16 pixels by 16 input channels, times those channels by 16 outputs,
-// for each tap. The pixels stay in shared memory, so nothing is gathered into a larger matrix first.
+// What comes before and after a model's layers, which convolve.cu runs.
 #include "../network.cuh"
 #include "team.cuh"
-#include "tensor.cuh"
 
 using namespace gr;
-
-namespace {
-
-// A block makes 16 x 16 pixels of 32 channels. Each of its eight warps makes two rows.
-constexpr int kSide = 16, kOutputs = 32, kRowsPerWarp = 2, kSquares = kOutputs / kChunk;
-
-// Eight half floats, which move as one.
-struct alignas(16) Halves {
-    u16 half[8];
-};
-constexpr int kHalves = 8;
-__device__ inline const Halves& halves_at(const u16* at) { return *reinterpret_cast<const Halves*>(at); }
-__device__ inline Halves& halves_at(u16* at) { return *reinterpret_cast<Halves*>(at); }
-
-}  // namespace
 
 // A thread to a channel of a square. Its output is of half floats only.
 extern "C" __global__ void pack_squares(const void* samples, int type, int bands, const u8* valid, int count, int width,
@@ -33,66 +16,6 @@ extern "C" __global__ void pack_squares(const void* samples, int type, int bands
     auto band = [&](int b) { return sample_at(samples, type, i64(b) * count + y * width + x); };
     const bool is_seen = pixel < side * side && Plane{valid, height, width}.or_zero(x, y);
     packed[thread_number()] = to_half(is_seen ? packing.input<float>(band, weights, bands, channel % 3) : blank);
-}
-
-// The grid's columns count output channels fastest, so that blocks which read the same pixels run together.
-extern "C" __global__ void convolve(const u16* in, int in_rows, int in_cols, int in_channels, const u16* weights,
-                                    const float* bias, int kernel, int stride, int dilation, int pad, int up, int relu,
-                                    int has_skip, const u16* skip, int rows, int cols, int channels, u16* out) {
-    const Layer layer{in_rows, in_cols,  in_channels, rows, cols,     channels, kernel,
-                      stride,  dilation, pad,         up,   has_skip, relu};
-    const int groups = channels / kOutputs, first_output = int(blockIdx.x) % groups * kOutputs;
-    const int left = int(blockIdx.x) / groups * kSide, top = int(blockIdx.y) * kSide;
-    const int span = (kSide - 1) * stride + (kernel - 1) * dilation + 1, taps = kernel * kernel;
-    const int first_row = int(threadIdx.x) / 32 * kRowsPerWarp;
-    u16 *pixels = shared_at<u16>(), *filters = pixels + span * span * kChunk;
-
-    Sums sums[kRowsPerWarp][kSquares] = {};
-    for (int chunk = 0; chunk < in_channels / kChunk; ++chunk) {
-        Block{}.each(span * span * 2, [&](int i) {
-            const i64 at = layer.input_at(left * stride + i / 2 % span, top * stride + i / 2 / span);
-            halves_at(pixels + i * kHalves) = at < 0 ? Halves{} : halves_at(in + at + chunk * kChunk + i % 2 * kHalves);
-        });
-        Block{}.each(taps * kOutputs * 2, [&](int i) {
-            const int at = layer.weights_at(chunk, i / (2 * kOutputs), first_output) + i % (2 * kOutputs) * kHalves;
-            halves_at(filters + i * kHalves) = halves_at(weights + at);
-        });
-        __syncthreads();
-        for (int tap = 0; tap < taps; ++tap) {
-            const u16* corner = pixels + (tap / kernel * span + tap % kernel) * dilation * kChunk;
-            Operand filter[kSquares];
-#pragma unroll
-            for (int square = 0; square < kSquares; ++square)
-                filter[square] = load_columns(filters + (tap * kOutputs + square * kChunk) * kChunk, kChunk);
-#pragma unroll
-            for (int row = 0; row < kRowsPerWarp; ++row) {
-                const Operand line = load_rows(corner + (first_row + row) * stride * span * kChunk, stride * kChunk);
-#pragma unroll
-                for (int square = 0; square < kSquares; ++square) add_product(sums[row][square], line, filter[square]);
-            }
-        }
-        __syncthreads();
-    }
-
-    // The sums pass through the same shared memory, as only there their places are known.
-    float* totals = shared_at<float>();
-#pragma unroll
-    for (int row = 0; row < kRowsPerWarp; ++row)
-#pragma unroll
-        for (int square = 0; square < kSquares; ++square)
-            store_rows(totals + (first_row + row) * kSide * kOutputs + square * kChunk, sums[row][square], kOutputs);
-    __syncthreads();
-    Block{}.each(kSide * kSide * kOutputs / kHalves, [&](int i) {
-        const int pixel = i * kHalves / kOutputs, channel = first_output + i * kHalves % kOutputs;
-        const int x = left + pixel % kSide, y = top + pixel / kSide;
-        if (x >= cols || y >= rows) return;
-        const i64 at = (i64(y) * cols + x) * channels + channel;
-        Halves result = has_skip ? halves_at(skip + at) : Halves{};
-#pragma unroll
-        for (int k = 0; k < kHalves; ++k)
-            result.half[k] = layer.output(totals[i * kHalves + k], bias[channel + k], result.half[k]);
-        halves_at(out + at) = result;
-    });
 }
 
 // A block to 32 x 32 pixels, which need 18 x 18 deepened probabilities, and those 22 x 22 plain ones.

@@ -2,8 +2,8 @@
 #pragma once
 #include "../common.cuh"
 
-// The tensor cores need 32 bytes.
-extern __shared__ __align__(32) gr::u64 shared_memory[];
+// Copies for the tensor cores need 16 bytes.
+extern __shared__ __align__(16) gr::u64 shared_memory[];
 
 namespace gr {
 
@@ -13,6 +13,11 @@ template <class T> __device__ T* shared_at(int byte = 0) {
     return reinterpret_cast<T*>(reinterpret_cast<u8*>(shared_memory) + byte);
 }
 __device__ inline int thread_number() { return int(blockIdx.x * blockDim.x + threadIdx.x); }
+
+#if defined(__CUDACC__)  // the emulated grid has its own
+// Several threads may store the same value in one byte, as PTX treats a volatile access as a relaxed atomic one.
+__device__ inline void store_relaxed(u8* to, u8 value) { *static_cast<volatile u8*>(to) = value; }
+#endif
 
 struct Warp {
     __device__ int lane() const { return int(threadIdx.x & 31); }

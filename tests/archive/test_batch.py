@@ -16,7 +16,7 @@ from rasterio import Affine
 
 import gpu_roads
 from gpu_roads.archive.finding import find_scenes
-from gpu_roads.engine.workers import LOCAL_CLUSTER_SETTINGS
+from gpu_roads.engine.node import LOCAL_CLUSTER_SETTINGS
 from tests import drawing
 from tests.drawing import GRID, NORTH_UP, lines, on_map
 from tests.processes import COMMAND, gpu_roads_process
@@ -301,7 +301,7 @@ def test_many_scenes_merge_in_blocks_as_they_do_whole(batch, tmp_path):
 def test_a_cluster_that_loses_all_its_workers_ends_the_run(tmp_path, monkeypatch):
     from gpu_roads.engine import workers
 
-    monkeypatch.setattr(workers, "_PATIENCE_S", 0.5)
+    monkeypatch.setattr(workers, "PATIENCE_S", 0.5)
     with (
         LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as empty,
         Client(empty, set_as_default=False) as client,

@@ -13,6 +13,7 @@ from gpu_roads.methods.learned import running
 from gpu_roads.methods.learned.model import SHIPPED, load_model
 from gpu_roads.methods.learned.programs import program_of
 from gpu_roads.methods.learned.running import Seen, run_model
+from gpu_roads.ops import network
 from gpu_roads.scene.grid import Box, Patch
 from gpu_roads.scene.sample import standardising
 from tests import drawing
@@ -25,6 +26,20 @@ from tests.stored.test_version_1 import STORED
 @pytest.mark.parametrize(("shape", "with_skip"), [((2, 3), False), ((19, 35), True)])
 def test_each_kind_of_layer_equals_the_reference(cuda, form, shape, with_skip):
     check_layer(cuda, form, shape, with_skip)
+
+
+@pytest.mark.parametrize("variant", network.VARIANTS, ids=str)
+@pytest.mark.parametrize("form", LAYERS[:2])
+def test_each_variant_equals_the_reference(cuda, form, variant):
+    if variant.shared_bytes(network.Geometry(*form)) > cuda.shared_bytes:
+        pytest.skip("this GPU has too little shared memory for the variant")
+    check_layer(cuda, form, (37, 19), True, variant)
+
+
+@pytest.mark.parametrize("kib", [48, 64, 99, 163, 227])
+def test_each_gpu_gets_variants_that_fit_it(kib):
+    for layer, _, _ in program_of(load_model(None).content).steps:
+        assert layer.usual_variant(kib << 10) in layer.variants(kib << 10)
 
 
 def assert_alike(found, wanted):

@@ -6,7 +6,7 @@ import pytest
 import gpu_roads
 from gpu_roads.backend import get_backend
 from gpu_roads.diagnostics.checks import CHECKS, Answer, Drawing, agree
-from gpu_roads.ops import channels, footprint, radon, skeleton, steger, texture
+from gpu_roads.ops import channels, footprint, radon, samples, skeleton, steger, texture
 from tests import drawing
 from tests.conftest import METHODS
 from tests.emulator.grid import KernelFault
@@ -59,6 +59,28 @@ def test_awkward_sizes_and_the_largest_settings(cuda, cpu, shape):
     assert_equal(cuda, cpu, work)
 
 
+@pytest.mark.parametrize("kind", ["uint8", "uint16", "float32"])
+@pytest.mark.parametrize(
+    ("placing", "bilinear"),
+    [
+        ((0.3, 1.7, 0, 0.6, 1.7), False),
+        ((-9, 3.3, 0.4, 41, -3.3), False),
+        ((0, 0.3, 0, 0, 0.3), True),
+        ((2, 1.2, -0.3, -1, 0.9), True),
+    ],
+)
+def test_resampling_equals_the_cpus_exactly(cuda, cpu, kind, placing, bilinear):
+    rng = np.random.default_rng(0)
+    pixels = rng.integers(0, 256, (2, 40, 61)).astype(kind)
+    flags = rng.choice(4, (8, 61), p=[0.7, 0.1, 0.1, 0.1]).astype(np.uint8).repeat(5, axis=0)
+    where = samples.Placing(*placing), (13, 27), kind, bilinear
+    found, wanted = (
+        [one.download(part) for part in samples.resample(one, one.upload(pixels), one.upload(flags), *where)]
+        for one in (cuda, cpu)
+    )
+    assert all(map(np.array_equal, found, wanted))
+
+
 @pytest.mark.parametrize(
     ("method", "values"),
     [
@@ -104,7 +126,10 @@ PLANTED_FAULTS = [
     *((name, without_last("__syncthreads();"), "race") for name in ("kmeans", "texture", "skeleton", "steger")),
     ("radon", without_last("__syncthreads();"), "race"),
     ("network", without_last("__syncthreads();"), "race"),
-    ("network", replaced("        __syncthreads();\n    }", "    }"), "race"),
+    ("network", replaced("__syncthreads();  // this chunk", "// "), "race"),
+    ("network", replaced("await_copies();\n        __syncthreads();", "__syncthreads(), await_copies();"), "race"),
+    ("network", replaced("pixels + place_of(dx", "pixels + lane % 16 + place_of(dx"), "bank conflict"),
+    ("gaps", replaced("store_relaxed(painted + pixel, kOn)", "painted[pixel] = kOn"), "race"),
     ("kmeans", replaced("atomicAdd(own + bands, 1u)", "own[bands] += 1u"), "race"),
     ("kmeans", replaced("atomicAdd(sums + k, u64(block_sums[k]))", "sums[k] += block_sums[k]"), "race"),
     ("skeleton", replaced("atomicAdd(found, 1)", "(*found)++"), "race"),
@@ -112,7 +137,7 @@ PLANTED_FAULTS = [
     ("footprint", lambda code: "#define __syncwarp()\n" + code, "race"),
     ("channels", replaced("i >= count", "i > count"), "out-of-bounds"),
     ("network", replaced("x >= cols || y >= rows", "x >= cols"), "out-of-bounds"),
-    ("network", replaced("span * span * kChunk;", "span * span * kChunk + 8;"), "misaligned"),
+    ("network", replaced("halves_at(weights + at)", "halves_at(weights + at + 4)"), "misaligned"),
 ]
 
 

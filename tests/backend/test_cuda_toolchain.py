@@ -11,8 +11,10 @@ import numpy as np
 import pytest
 
 import gpu_roads
-from gpu_roads.backend import get_backend
+from gpu_roads.backend import devices, get_backend
 from gpu_roads.backend.cuda import kernel_source
+from gpu_roads.methods.learned.model import load_model
+from gpu_roads.methods.learned.programs import program_of
 from tests import drawing
 from tests.conftest import ROOT, unavailable
 from tests.emulator import grid
@@ -41,6 +43,13 @@ def ask(libraries, question, value):
 
 def test_nvrtc_compiles_every_kernel_without_spills(libraries):
     jobs = [(*kernel_source(file), architecture) for file in FILES for architecture in ARCHITECTURES]
+    # Each kind of layer as a T4 and an A100 would run it, and each variant that `make gpu-check` tries on an H100.
+    layers = [step.layer for step in program_of(load_model(None).content).steps]
+    forms = {
+        (one.usual_variant(kib << 10).defines(one.geometry), sm) for one in layers for kib, sm in ((64, 75), (163, 80))
+    }
+    forms |= {(variant.defines(one.geometry), 90) for one in layers for variant in one.variants(227 << 10)}
+    jobs += [(*kernel_source("convolve", defines), architecture) for defines, architecture in sorted(forms)]
     for (code, options, architecture), result in zip(jobs, ask(libraries, "compile_kernels", jobs), strict=True):
         assert result["size"], result["log"]
         assert "warning" not in result["log"]
@@ -48,6 +57,8 @@ def test_nvrtc_compiles_every_kernel_without_spills(libraries):
         assert len(spills) >= len(grid.kernel_names(code))
         assert set(spills) == {("0", "0")}, (architecture, result["log"])
         # The emulator checks each launch against its own build's parameters, so those must be NVRTC's.
+        if "#define KERNEL" in code.partition("//")[0]:
+            continue
         module = grid.compile_module(code, options[-1:])
         for name in grid.kernel_names(code):
             declared = re.findall(
@@ -74,10 +85,9 @@ def test_nvcc_compiles_each_file_alone(libraries, file, tmp_path):
 
 
 def test_every_library_call_fits_the_real_signature(libraries, emulated_gpu, command, tmp_path):
-    emulated_gpu.count = 2
     assert command("doctor").status == 0
     scene = drawing.save(tmp_path / "scene.tif", drawing.photo([[(0, 40), (90, 50)]], 9, (90, 90)))
-    for kind, workers in (("components", 1), ("medoids", 2)):
+    for kind in ("components", "medoids"):
         options = (
             "--set",
             f"localisation={kind}",
@@ -85,8 +95,6 @@ def test_every_library_call_fits_the_real_signature(libraries, emulated_gpu, com
             "clusters=2",
             "--set",
             "angles=8",
-            "--workers",
-            workers,
             "--profile",
         )
         assert (
@@ -94,19 +102,22 @@ def test_every_library_call_fits_the_real_signature(libraries, emulated_gpu, com
             == 0
         )
     get_backend("cuda").release_memory()
+    get_backend("cuda").upload(np.ones(1))  # outside a task
+    assert devices.serves_several_processes(0)
 
     source = "".join(path.read_text() for path in Path(gpu_roads.__file__).parent.rglob("*.py"))
-    used = set(re.findall(r"\b(?:xp|cupyx?|runtime|dask_cuda)\.(?:cuda\.)?(?:runtime\.)?(\w+)\(", source))
+    used = set(re.findall(r"\b(?:xp|cupyx?|runtime)\.(?:cuda\.)?(?:runtime\.)?(\w+)\(", source))
     used -= {"SessionOptions", "InferenceSession", "preload_dlls"}  # ONNX Runtime's
     assert used <= {name.rpartition(".")[2] for name, _, _ in emulated_gpu.calls}
     wrong = [
         ("cupy.zeros", 1, ["kind"]),
         ("cupy.ndarray.set", 4, []),
-        ("cucim.skimage.measure.label", 1, ["structure"]),
-        ("dask_cuda.LocalCUDACluster", 0, ["gpus"]),
+        ("cupyx.scipy.ndimage.label", 1, ["connectivity"]),
     ]
     faults = ask(libraries, "check_calls", sorted(emulated_gpu.calls) + wrong)
     assert [fault.partition(":")[0] for fault in faults] == [name for name, _, _ in wrong], faults
+    names = ["cupy.cuda.runtime:cudaDevAttrComputeMode", "cupy:RawKernel.max_dynamic_shared_size_bytes"]
+    assert ask(libraries, "look_up", names)[0] == "20"
 
 
 def test_the_real_cupy_without_a_gpu_is_explained(libraries):

@@ -93,3 +93,33 @@ def test_at_a_junction_the_straightest_arms_pair_up_first(bearings, max_turn):
             wanted[[2 * i, 2 * j]] = 2 * j, 2 * i
     edges = np.array([(0, arm + 1) for arm in range(len(angles))])
     assert graphs.pair_straightest(xy, edges, max_turn).tolist() == wanted.tolist()
+
+
+@given(seeds, st.sampled_from([0.0, 0.3, 5.0]))
+def test_corners_are_those_of_geos(seed, tolerance):
+    rng = np.random.default_rng(seed)
+    lines = [rng.normal(0, 2, (count, 2)).cumsum(axis=0) for count in rng.integers(2, 40, 5)]
+    offsets = np.cumsum([0, *map(len, lines)])
+    wanted = shapely.simplify([shapely.LineString(line) for line in lines], tolerance, preserve_topology=False)
+    xy = np.concatenate(lines)
+    assert np.array_equal(xy[graphs.corners(xy, offsets, tolerance)], shapely.get_coordinates(wanted))
+
+
+@given(seeds, counts)
+def test_edges_are_ordered_by_their_vertices(seed, count):
+    edges = np.random.default_rng(seed).integers(12, size=(count, 2))
+    assert np.array_equal(graphs.order_edges(12, edges), np.lexsort(np.sort(edges, axis=1).T[::-1]))
+
+
+def test_smoothing_weighs_the_nearer_neighbour_more_and_moves_only_free_vertices():
+    xy, edges = np.array([(0, 0), (1.5, 0), (1.5, 3.5), (9, 9)]), np.array([(1, 0), (1, 2)])
+    moved = graphs.smoothed(xy, edges, np.array([False, True, False, False]), [0.5])
+    mean = (xy[0] / 2 + xy[2] / 4) / (1 / 2 + 1 / 4)
+    assert np.allclose(moved, [xy[0], (xy[1] + mean) / 2, xy[2], xy[3]])
+
+
+def test_weak_ends_go_back_to_a_sure_edge_or_a_junction_in_each_round():
+    edges = np.array([(0, 1), (2, 1), (2, 3), (3, 4), (4, 5), (4, 6), (7, 8), (8, 9)])
+    is_sure = np.array([1, 0, 1, 0, 0, 0, 0, 0], bool)
+    kept = [np.flatnonzero(graphs.within_sure_ends(10, edges, is_sure, rounds)).tolist() for rounds in (1, 2)]
+    assert kept == [[0, 1, 2, 3], [0, 1, 2]]

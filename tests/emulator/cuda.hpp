@@ -3,8 +3,6 @@
 #include <string>
 #include <utility>
 
-#include "tensor.hpp"
-
 struct Index {
     unsigned x, y, z;
 };
@@ -17,6 +15,7 @@ void report_atomic(void* at, size_t size);
 #define __global__
 #define __device__
 #define __shared__
+#define __launch_bounds__(...)
 #define __align__(bytes)
 #define shared_memory (*emulated_shared)
 
@@ -42,6 +41,7 @@ template <class T, class Change> __attribute__((no_sanitize_thread, noinline)) T
 }
 template <class T> T atomicAdd(T* to, T value) { return atomically(to, value, [](T a, T b) { return a + b; }); }
 template <class T> T atomicMax(T* to, T value) { return atomically(to, value, [](T a, T b) { return a > b ? a : b; }); }
+inline void store_relaxed(unsigned char* to, unsigned char value) { atomically(to, value, [](int, int b) { return b; }); }
 template <class T> T atomicMin(T* to, T value) { return atomically(to, value, [](T a, T b) { return a < b ? a : b; }); }
 
 template <class T> constexpr const char* kName = nullptr;

@@ -12,6 +12,7 @@
 #include <vector>
 
 #include "races.hpp"
+#include "tensor.hpp"
 
 struct Index { unsigned x, y, z; };
 Index threadIdx, blockIdx, blockDim;
@@ -22,27 +23,39 @@ namespace {
 
 constexpr size_t kStack = 32 << 10;
 enum State { kRunnable, kAtBlockBarrier, kAtWarpBarrier, kDone };
-struct Fibre { ucontext_t context; State state; unsigned sent, received; int from_lane; bool orders_memory; };
+using Operation = const char* (*)(void* const*);
+struct Fibre { ucontext_t context; void* resume[5]; bool has_started; Operation operation; void* operands; State state; unsigned sent, received; int from_lane; bool orders_memory; };
 struct Array { uintptr_t first, past, is_constant; };
 struct Range { uintptr_t first, past; History* history; };  // a constant range has no history
 
 std::vector<Fibre> fibres;
 std::vector<char> stacks;
 std::vector<Range> allowed;
-ucontext_t scheduler;
+void* scheduler[5];
 void (*kernel)(unsigned long long*);
 unsigned long long* arguments;
 const char* fault;
 bool running;
 uint32_t clock_time, block_number, block_barrier_time, warp_barrier_times[32];
 
-void pause(State state) {
+// `swapcontext` would make a system call at each of the many switches. Callers must assume that no register lasts.
+__attribute__((noipa)) void jump(void** to) { __builtin_longjmp(to, 1); }
+__attribute__((noipa)) void pause(State state) {
     Fibre& own = fibres[threadIdx.x];
     own.state = state;
-    swapcontext(&own.context, &scheduler);
+    if (!__builtin_setjmp(own.resume)) jump(scheduler);
+}
+__attribute__((noipa)) void resume(Fibre& fibre) {
+    if (__builtin_setjmp(scheduler)) return;
+    if (fibre.has_started) jump(fibre.resume);
+    fibre.has_started = true;
+    setcontext(&fibre.context);
 }
 void stop(const char* why) { fault = why, pause(kDone); }
-void start() { kernel(arguments), pause(kDone); }
+// A fibre goes on to the next block, so that it starts only once a launch.
+void start() {
+    for (;;) kernel(arguments), pause(kDone);
+}
 
 inline void check(uintptr_t address, size_t size, size_t alignment, Kind kind) {
     if (!running || address - uintptr_t(stacks.data()) < stacks.size()) return;
@@ -68,6 +81,13 @@ bool release() {
     for (auto warp = fibres.begin(); warp != fibres.end(); warp += 32)
         if (std::all_of(warp, warp + 32, [](Fibre& f) { return f.state == kAtWarpBarrier; })) {
             for (auto f = warp; f != warp + 32; ++f) f->received = warp[f->from_lane & 31].sent, f->state = kRunnable;
+            if (std::any_of(warp, warp + 32, [&](Fibre& f) { return f.operation != warp->operation; })) {
+                fault = "lanes that wait at different warp operations";
+            } else if (warp->operation) {
+                void* lanes[32];
+                std::transform(warp, warp + 32, lanes, [](Fibre& f) { return f.operands; });
+                if (const char* why = warp->operation(lanes)) fault = why;
+            }
             if (warp->orders_memory) warp_barrier_times[(warp - fibres.begin()) / 32] = ++clock_time;
             released = true;
         }
@@ -108,7 +128,13 @@ void warp_barrier() {
 }
 
 void report_atomic(void* at, size_t size) { check(uintptr_t(at), size, size, kAtomic); }
-int emulated_lane() { return threadIdx.x & 31; }
+void as_warp(Operation operation, void* operands) {
+    fibres[threadIdx.x].operation = operation, fibres[threadIdx.x].operands = operands;
+    warp_exchange(~0u, 0, 0);
+    fibres[threadIdx.x].operation = nullptr;
+}
+void report_read(const void* at, size_t size) { check(uintptr_t(at), size, size, kRead); }
+int emulated_thread() { return threadIdx.x; }
 void require_of_kernel(bool condition, const char* why) { condition ? void() : stop(why); }
 void report_shared(const void* at, size_t size, bool is_write) {
     require_of_kernel(uintptr_t(at) >= allowed[0].first && uintptr_t(at) < allowed[0].past, "out-of-bounds access");
@@ -143,7 +169,13 @@ const char* launch(void (*entry)(unsigned long long*), unsigned long long* slots
     clock_time = 0, std::fill_n(warp_barrier_times, 32, 0);
     kernel = entry, arguments = slots, fault = nullptr, blockDim = {unsigned(threads), 1, 1};
     fibres.resize(threads), stacks.resize(threads * kStack);
-    for (Fibre& f : fibres) getcontext(&f.context);
+    gr::forget_copies();
+    for (int t = 0; t < threads; ++t) {
+        fibres[t] = {};
+        getcontext(&fibres[t].context);
+        fibres[t].context.uc_stack = {stacks.data() + t * kStack, 0, kStack};
+        makecontext(&fibres[t].context, start, 0);
+    }
     std::vector<unsigned> blocks(size_t(columns) * rows), order(threads);
     std::iota(blocks.begin(), blocks.end(), 0), std::iota(order.begin(), order.end(), 0);
     std::shuffle(blocks.begin(), blocks.end(), random);
@@ -153,15 +185,11 @@ const char* launch(void (*entry)(unsigned long long*), unsigned long long* slots
         block_number = blocks[next], block_barrier_time = ++clock_time;
         std::memset(allowed[0].history, 0, shared_bytes * sizeof(History));  // each block has its own
         for (auto& word : shared) word = 0x9e3779b97f4a7c15ull * random();
-        for (int t = 0; t < threads; ++t) {
-            fibres[t].context.uc_stack = {stacks.data() + t * kStack, 0, kStack}, fibres[t].state = kRunnable;
-            fibres[t].orders_memory = false;
-            makecontext(&fibres[t].context, start, 0);
-        }
+        for (Fibre& f : fibres) f.state = kRunnable;
         do {
             std::shuffle(order.begin(), order.end(), random);
             for (unsigned t : order)
-                if (fibres[t].state == kRunnable && !fault) threadIdx = {t, 0, 0}, swapcontext(&scheduler, &fibres[t].context);
+                if (fibres[t].state == kRunnable && !fault) threadIdx = {t, 0, 0}, resume(fibres[t]);
         } while (!fault && release() && !fault);
     }
     running = false;

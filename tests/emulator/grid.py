@@ -29,7 +29,7 @@ class KernelFault(AssertionError):
 
 
 def kernel_names(code):
-    return re.findall(r'extern "C" __global__ void (\w+)', code)
+    return re.findall(r'extern "C" __global__ void (?:__launch_bounds__\(.*?\)\s+)?(\w+)', code)
 
 
 def _digest(code=""):
@@ -75,7 +75,7 @@ def _declared(module, name):
     return text.value.decode().split()
 
 
-def launch(module, name, grid, block, arguments, shared_bytes):
+def launch(module, name, grid, block, arguments, shared_bytes, shared_limit):
     """`arguments` are NumPy scalars and arrays; the kernel may touch only those."""
     given = [value.dtype.name + "*" * isinstance(value, np.ndarray) for value in arguments]
     wanted = parameters(module, name)
@@ -84,7 +84,7 @@ def launch(module, name, grid, block, arguments, shared_bytes):
     ):
         raise KernelFault(f"{name} takes {wanted}, but got {given}")
     fits = all(type(size) is int and 1 <= size <= limit for size, limit in zip(grid, MAX_GRID, strict=False))
-    if not fits or len(block) != 1 or block[0] > MAX_THREADS or block[0] % 32 or shared_bytes > MAX_SHARED_BYTES:
+    if not fits or len(block) != 1 or block[0] > MAX_THREADS or block[0] % 32 or shared_bytes > shared_limit:
         raise KernelFault(f"{name}: grid {grid}, block {block} or {shared_bytes} shared bytes are beyond the device")
 
     words = [np.uint64(value.ctypes.data) if isinstance(value, np.ndarray) else value for value in arguments]

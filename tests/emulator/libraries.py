@@ -1,15 +1,21 @@
-"""Stand-ins for CuPy, cuCIM and dask-cuda. Every call is recorded, to be held against the real signatures."""
+"""Stand-ins for CuPy. Every call is recorded, to be held against the real signatures."""
 
 import operator
-import threading
-import time
 from contextlib import nullcontext
 from types import ModuleType, SimpleNamespace
+from typing import NamedTuple
 
 import numpy as np
-from skimage import measure, morphology
+from scipy import ndimage
 
-from tests.emulator import grid
+from tests.emulator import grid, streams
+
+
+class Upload(NamedTuple):
+    dtype: str
+    shape: tuple
+    stream: streams.Stream
+    is_pinned: bool
 
 
 class Gpu:
@@ -21,11 +27,10 @@ class Gpu:
         self.uploads, self.downloads = [], []
         self.pinned = []
         self.contexts = 0  # how often this process has done what leaves a context on the GPU
-        self.contexts_before_cluster = None
         self.count, self.driver, self.free_bytes = 1, 13000, 16 << 30
         self.largest_array = float("inf")
         self.edit_source = lambda code: code
-        self.streams = threading.local()
+        self.compute_mode, self.shared_bytes = 0, 227 << 10
 
 
 gpu = Gpu()
@@ -54,9 +59,23 @@ def on_device(value):
 
 
 def lifted(function):
-    return lambda *arguments, **keywords: on_device(
-        function(*on_host(arguments), **{k: on_host(v) for k, v in keywords.items()})
-    )
+    def call(*arguments, **keywords):
+        given = on_host(arguments)
+        result = function(*given, **{k: on_host(v) for k, v in keywords.items()})
+        touched = arrays_in([given, result])
+        is_view = isinstance(result, np.ndarray) and len({id(streams.owner_of(one)) for one in touched}) == 1 < len(
+            touched
+        )
+        streams.use([] if is_view else touched)
+        return on_device(result)
+
+    return call
+
+
+def arrays_in(value):
+    if isinstance(value, list | tuple):
+        return [array for part in value for array in arrays_in(part)]
+    return [value] if isinstance(value, np.ndarray) else []
 
 
 class DeviceArray:
@@ -73,6 +92,7 @@ class DeviceArray:
             host.ndim,
             host.flags,
         )
+        self.nbytes = host.nbytes
         self.data = SimpleNamespace(ptr=host.ctypes.data)
 
     def __array__(self, *_, **__):
@@ -84,21 +104,23 @@ class DeviceArray:
     def __bool__(self):
         return bool(self.host)
 
-    def _get(self):
+    def _get(self, out):
+        streams.use([self.host])
         gpu.downloads.append(self.host.nbytes)
-        return self.host.copy()
+        np.copyto(out, self.host, casting="no")
 
-    def _set(self, array):
-        assert (array.dtype, array.shape) == (self.dtype, self.shape)
-        assert any(array is pinned for pinned in gpu.pinned), "uploads come from pinned memory"
-        gpu.uploads.append((array.dtype.name, array.shape, getattr(gpu.streams, "current", None)))
+    def _set(self, array, stream):
+        assert (array.dtype, array.shape, array.flags.c_contiguous) == (self.dtype, self.shape, True)
+        streams.use([self.host], stream)
+        is_pinned = any(array is pinned for pinned in gpu.pinned)
+        gpu.uploads.append(Upload(array.dtype.name, array.shape, stream, is_pinned))
         self.host[...] = array
 
     get, set = recorded("cupy.ndarray.get", _get), recorded("cupy.ndarray.set", _set)
 
 
-for _name in ("getitem", "setitem", "add", "sub", "mul", "floordiv", "mod", "rshift", "gt", "eq", "invert"):
-    setattr(DeviceArray, f"__{_name}__", lifted(getattr(operator, _name)))
+for _name in ("getitem", "setitem", "add", "sub", "mul", "floordiv", "mod", "rshift", "gt", "eq", "invert", "and"):
+    setattr(DeviceArray, f"__{_name}__", lifted(getattr(operator, f"__{_name}__")))
 for _name in ("astype", "copy", "reshape", "take"):
     setattr(DeviceArray, _name, recorded(f"cupy.ndarray.{_name}", lifted(getattr(np.ndarray, _name))))
 
@@ -121,33 +143,32 @@ class RawModule:
             gpu.edit_source(code), tuple(option for option in options if option[:2] == "-I")
         )
 
-    def _get_function(self, name):
-        def call(_self, blocks, block, arguments, *, shared_mem=0):
-            assert all(isinstance(value, DeviceArray | np.generic) for value in arguments)
-            gpu.launches.append(name)
-            grid.launch(self.module, name, blocks, block, on_host(arguments), shared_mem)
-
-        return lambda *arguments, **keywords: recorded("cupy.RawKernel.__call__", call)(None, *arguments, **keywords)
-
-    get_function = recorded("cupy.RawModule.get_function", _get_function)
+    get_function = recorded("cupy.RawModule.get_function", lambda self, name: RawKernel(self.module, name))
 
 
-class Stream:
-    def __init__(self, non_blocking=False):
-        self.non_blocking = non_blocking
+class RawKernel:
+    __slots__ = ("max_dynamic_shared_size_bytes", "module", "name")
 
-    def __enter__(self):
-        gpu.streams.current = self
+    def __init__(self, module, name):
+        self.module, self.name, self.max_dynamic_shared_size_bytes = module, name, grid.MAX_SHARED_BYTES
 
-    def __exit__(self, *_):
-        gpu.streams.current = None
+    def _call(self, blocks, block, arguments, *, shared_mem=0):
+        assert all(isinstance(value, DeviceArray | np.generic) for value in arguments)
+        gpu.launches.append(self.name)
+        streams.use(arrays_in(on_host(arguments)))
+        limit = min(self.max_dynamic_shared_size_bytes, gpu.shared_bytes)
+        grid.launch(self.module, self.name, blocks, block, on_host(arguments), shared_mem, limit)
 
-    synchronize = recorded("cupy.cuda.Stream.synchronize", lambda self: None)
+    __call__ = recorded("cupy.RawKernel.__call__", _call)
 
 
-class Event:
-    record = recorded("cupy.cuda.Event.record", lambda self: setattr(self, "time", time.perf_counter()))
-    synchronize = recorded("cupy.cuda.Event.synchronize", lambda self: None)
+class Stream(streams.Stream):
+    wait_event = recorded("cupy.cuda.Stream.wait_event", streams.Stream.wait_event)
+
+
+class Event(streams.Event):
+    record = recorded("cupy.cuda.Event.record", streams.Event.record)
+    synchronize = recorded("cupy.cuda.Event.synchronize", streams.Event.synchronize)
 
 
 class Pool:
@@ -169,17 +190,19 @@ def device_count():
     return gpu.count
 
 
-def cuda_cluster(*, device_memory_limit, **options):
-    from distributed import LocalCluster
-
-    gpu.contexts_before_cluster = gpu.contexts
-    # Threads, so that the workers see these stand-ins; TCP, so that tasks are still pickled.
-    return LocalCluster(processes=False, protocol="tcp", **options)
+def label(image, structure):
+    """CuPy takes this structure on the host."""
+    return lifted(lambda own: ndimage.label(own, structure))(image)
 
 
-def label(image, **options):
-    labels, count = measure.label(image, **options)
-    return labels.astype(np.int32), count
+def properties(index):
+    return {
+        "name": b"Emulated grid",
+        "major": 8,
+        "minor": 0,
+        "totalGlobalMem": 80 << 30,
+        "sharedMemPerBlockOptin": gpu.shared_bytes,
+    }
 
 
 def modules():
@@ -207,20 +230,19 @@ def modules():
             "Stream": Stream,
             "Event": Event,
             "Device": lambda index: nullcontext(),
-            "get_current_stream": Stream,
+            "get_current_stream": streams.current,
             "get_elapsed_time": lambda start, end: 1000 * (end.time - start.time),
         },
         "cupy.cuda.runtime": {
             "getDevice": lambda: 0,
             "getDeviceCount": device_count,
             "driverGetVersion": lambda: gpu.driver,
-            "memGetInfo": lambda: (gpu.free_bytes, 16 << 30),
-            "getDeviceProperties": lambda index: {"name": b"Emulated grid", "major": 8, "minor": 0},
+            "memGetInfo": lambda: (gpu.free_bytes, 80 << 30),
+            "getDeviceProperties": properties,
+            "deviceGetAttribute": lambda attribute, index: {20: gpu.compute_mode}[attribute],
         },
         "cupyx": {"empty_pinned": empty_pinned},
-        "cucim.skimage.measure": {"label": lifted(label)},
-        "cucim.skimage.morphology": {"erosion": lifted(morphology.erosion)},
-        "dask_cuda": {"LocalCUDACluster": cuda_cluster},
+        "cupyx.scipy.ndimage": {"label": label, "binary_erosion": lifted(ndimage.binary_erosion)},
     }
     made = {}
     for path, members in functions.items():
@@ -231,6 +253,7 @@ def modules():
                 setattr(made[".".join(parts[: depth - 1])], parts[depth - 1], module)
         vars(module).update({name: recorded(f"{path}.{name}", member) for name, member in members.items()})
     made["cupy.cuda.runtime"].CUDARuntimeError = CUDARuntimeError
+    made["cupy.cuda.runtime"].cudaDevAttrComputeMode = 20
     return made
 
 

@@ -1,13 +1,11 @@
 """Questions to the real CUDA libraries. Run as a script with them on the path; JSON in, JSON out."""
 
 import ast
-import importlib.util
 import inspect
 import json
 import pkgutil
 import re
 import sys
-from pathlib import Path
 
 
 def compile_kernels(jobs):
@@ -40,22 +38,6 @@ def _signature_of(arguments):
     return inspect.signature(eval(f"lambda {ast.unparse(arguments)}: None"))
 
 
-def _from_source(name):
-    """cuCIM and dask-cuda need more of CUDA to import, so their definitions are read."""
-    package, *path, member = name.split(".")
-    folder = Path(importlib.util.find_spec(package).submodule_search_locations[0], *path)
-    assert any(member in file.read_text() for file in folder.glob("__init__.py*")), f"{name} is not exported"
-    for file in folder.glob("*.py"):
-        for node in ast.parse(file.read_text()).body:
-            if isinstance(node, ast.FunctionDef) and node.name == member:
-                return _signature_of(node.args)
-            if isinstance(node, ast.ClassDef) and node.name == member:
-                arguments = next(part for part in node.body if getattr(part, "name", "") == "__init__").args
-                del arguments.args[0]
-                return _signature_of(arguments)
-    raise LookupError(name)
-
-
 def _from_cupy(name):
     member = pkgutil.resolve_name(name)
     # Compiled functions give their signature, with Cython's types, in the docstring; the last is the exact one.
@@ -69,18 +51,17 @@ def _from_cupy(name):
 
 def check_calls(calls):
     """The calls that do not fit, with the reason."""
-    from distributed import LocalCluster
-
     faults = []
     for name, count, keywords in calls:
         try:
-            signature = _from_cupy(name) if name.startswith("cupy") else _from_source(name)
-            bound = signature.bind(*[None] * count, **dict.fromkeys(keywords))
-            if name == "dask_cuda.LocalCUDACluster":  # it hands the rest to LocalCluster
-                assert set(bound.arguments.get("kwargs", ())) <= set(inspect.signature(LocalCluster).parameters)
+            _from_cupy(name).bind(*[None] * count, **dict.fromkeys(keywords))
         except Exception as error:
             faults.append(f"{name}: {error!r}")
     return faults
+
+
+def look_up(names):
+    return [repr(pkgutil.resolve_name(name)) for name in names]
 
 
 def cuda_problem(_):

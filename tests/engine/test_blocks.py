@@ -75,7 +75,7 @@ def test_a_mosaic_of_several_graphs_is_the_same(monkeypatch):
     one = gpu_roads.vectorize(mask, gsd=1, set={"block_m": 128}, tile_size=100)
     real = flow.Flow.graph_of
     monkeypatch.setattr(flow, "_SECTION", 2)
-    monkeypatch.setattr(flow.Flow, "graph_of", lambda self, blocks: sizes.append(len(blocks)) or real(self, blocks))
+    monkeypatch.setattr(flow.Flow, "graph_of", lambda self, own, form: sizes.append(len(own)) or real(self, own, form))
     assert is_the_same(gpu_roads.vectorize(mask, gsd=1, set={"block_m": 128}, tile_size=100), one)
     assert sizes == [4] * 9
 

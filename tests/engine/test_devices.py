@@ -1,17 +1,24 @@
 """Choosing the device, and how the engine treats a GPU."""
 
-import itertools
 import os
 import sys
 import threading
-from types import SimpleNamespace
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
+import numpy as np
 import pytest
+import rasterio
+from distributed import Client, LocalCluster
 
 import gpu_roads
 from gpu_roads.backend import devices, onnx
-from gpu_roads.engine import tasks, workers
+from gpu_roads.engine import node, tasks
+from gpu_roads.methods.learned.centrelines import CentrelineMethod
 from tests import drawing
+from tests.emulator import libraries
+from tests.emulator.grid import KernelFault
 from tests.models import write_model
 
 QUICK = (
@@ -51,12 +58,15 @@ def test_a_missing_driver_or_device_is_named(emulated_gpu, command, scene, tmp_p
 
 
 def test_a_tile_goes_up_once_in_its_own_type_and_only_lines_come_back(emulated_gpu, command, scene):
-    result = command("extract", scene, *QUICK, "--json", "--profile")
+    with rasterio.open(scene) as dataset:  # at the method's own resolution
+        image, transform = dataset.read(out_shape=(120, 130)), dataset.transform @ rasterio.Affine.scale(2)
+    result = command("extract", drawing.save(scene, image, transform=transform), *QUICK, "--json", "--profile")
     assert result.json["device"] == "cuda"
     assert "device cuda" in result.err
     assert {"kernel:radon_lines", "transfer:upload", "transfer:download"} <= set(result.json["profile"])
-    assert [dtype for dtype, shape, _ in emulated_gpu.uploads if shape == (3, 120, 130)] == ["uint16"]
-    assert all(stream.non_blocking for _, _, stream in emulated_gpu.uploads)
+    tiles = [one for one in emulated_gpu.uploads if one.shape == (3, 120, 130)]
+    assert [(one.dtype, one.is_pinned) for one in tiles] == [("uint16", True)]
+    assert all(one.stream.non_blocking for one in emulated_gpu.uploads)
     assert max(emulated_gpu.downloads) < 1000
     assert [emulated_gpu.launches.count(name) for name in ("assign_clusters", "angular_texture", "radon_lines")] == [
         1,
@@ -80,20 +90,60 @@ def test_a_tile_that_runs_out_of_memory_is_done_in_parts(emulated_gpu):
 def test_the_tile_size_follows_the_free_memory(emulated_gpu):
     sides = []
     for emulated_gpu.free_bytes in (1 << 28, 1 << 31, 1 << 33, 1 << 37):
-        sides.append(tasks.largest_tile("cuda"))
+        sides.append(tasks.largest_tile("cuda", 8))
     assert sides == sorted(set(sides))
-    assert sides[-1] == 4096
+    assert sides[-1] == 4096 > tasks.largest_tile("cuda", 8, 64)
 
 
-def test_several_gpus_get_a_worker_each(emulated_gpu, command, scene):
+@pytest.fixture
+def clusters(emulated_gpu, monkeypatch):
+    """Local clusters run in threads, which see the stand-ins. This lists their layouts, and the contexts before."""
+    started = []
+
+    @contextmanager
+    def in_threads(layout, dashboard):
+        started.append((layout, emulated_gpu.contexts))
+        # TCP, so that tasks are still pickled.
+        options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+        with LocalCluster(n_workers=2, threads_per_worker=2, **options) as cluster, Client(cluster) as client:
+            yield client
+
+    monkeypatch.setattr(node, "_local_cluster", in_threads)
+    monkeypatch.setattr(node, "core_count", lambda: 16)
+    return started
+
+
+def test_several_gpus_get_a_worker_each(emulated_gpu, clusters, command, scene):
     emulated_gpu.count = 2
     found, wanted = (
         command("extract", scene, *QUICK, "--json", "--overwrite", "--tile-size", 64, "--device", device).json
         for device in ("cuda", "cpu")
     )
-    assert any(name == "dask_cuda.LocalCUDACluster" for name, _, _ in emulated_gpu.calls)
-    assert emulated_gpu.contexts_before_cluster == 0
+    assert clusters == [(node.Layout(2, 8, 2), 0)]
     assert found["length_km"] == wanted["length_km"] > 0.2
+
+
+@pytest.mark.parametrize(
+    ("mode", "stated", "layout"), [(0, None, (8, 3, 1)), (3, None, (1, 16, 1)), (0, "4", (4, 4, 1))]
+)
+def test_a_batch_shares_one_gpu_among_processes(
+    emulated_gpu, clusters, command, scene, monkeypatch, mode, stated, layout
+):
+    """Mode 3 is exclusive-process mode. Neither dask-cuda nor cuCIM is there."""
+    emulated_gpu.compute_mode = mode
+    if stated:
+        monkeypatch.setenv(node.PROCESSES_VARIABLE, stated)
+    assert command("batch", scene, "-o", "out", *QUICK, "--json").json["length_km"] > 0.2
+    assert (clusters, "radon_lines" in emulated_gpu.launches) == ([(layout, 0)], True)
+    monkeypatch.setenv(node.PROCESSES_VARIABLE, "many")
+    assert command("batch", scene, "-o", "other").refused(node.PROCESSES_VARIABLE, "many")
+
+
+def test_each_worker_sees_only_its_own_gpu(monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "GPU-b, 5,7")
+    with node._local_cluster(node.Layout(3, 1, 2), None) as client:
+        seen = client.run(os.getenv, "CUDA_VISIBLE_DEVICES").values()
+    assert sorted(seen) == ["5", "GPU-b", "GPU-b"]
 
 
 def test_doctor_finds_a_gpu_that_computes_wrongly(emulated_gpu, command):
@@ -179,17 +229,43 @@ def test_a_probe_runs_in_a_process_of_its_own():
         devices.in_own_process(os._exit, 3)
 
 
-def test_a_gpus_threads_decode_ahead_of_its_three_streams(emulated_gpu, command, scene, monkeypatch):
-    monkeypatch.setattr(workers, "core_count", lambda: 8)
-    all_decode, read = threading.Barrier(8, timeout=60), tasks.reader.read
-    tiles = itertools.count()
+def test_no_host_work_keeps_another_tile_off_the_gpu(emulated_gpu, monkeypatch):
+    """All threads are in the host's part of a tile at once, each with the model behind it and a stream of its own."""
+    monkeypatch.setattr(node, "core_count", lambda: 4)
+    all_trace, trace = threading.Barrier(4, timeout=120), CentrelineMethod.trace
+    monkeypatch.setattr(CentrelineMethod, "trace", lambda *arguments: (all_trace.wait(), trace(*arguments))[1])
+    image = drawing.photo([[(0, 8), (256, 24)]], 9, (32, 256))
+    assert len(gpu_roads.extract(image, gsd=1, device="cuda", tile_size=64, set={"threshold": 0.7})) == 1
+    assert len({one.stream for one in emulated_gpu.uploads if one.is_pinned}) == 4
 
-    def read_together(grid, box):
-        if next(tiles) < 8:
-            all_decode.wait()
-        return read(grid, box)
 
-    monkeypatch.setattr(tasks, "reader", SimpleNamespace(**vars(tasks.reader) | {"read": read_together}))
-    mask = drawing.mask([[(0, 100), (190, 130)]], 8, (190, 190))
-    assert len(gpu_roads.vectorize(mask, gsd=1, device="cuda", tile_size=64, set={"max_width_m": 12})) == 1
-    assert len({stream for _, _, stream in emulated_gpu.uploads}) <= 3
+def test_tiles_that_wait_share_a_launch_and_each_gets_its_own_answer(cuda):
+    all_wait, stacks = threading.Event(), []
+
+    def layers(backend, sources, targets):
+        stacks.append(sources.shape)
+        assert all_wait.wait(60)
+        targets[...] = sources * 2
+
+    def answer(number):
+        with cuda.task():
+            source = cuda.upload(np.full(4 if number < 4 else 5, number, np.uint16))
+            cuda.run_layers(layers, source, target := cuda.xp.empty(source.shape, np.uint16))
+            return cuda.download(target).tolist()
+
+    with ThreadPoolExecutor(5) as pool:
+        first = pool.submit(answer, 0)
+        while not stacks and not first.done():
+            time.sleep(0.001)
+        others = pool.map(answer, range(1, 5))
+        while len(cuda._requests) < 5 and not first.done():
+            time.sleep(0.001)
+        all_wait.set()
+    assert [first.result(), *others] == [[0] * 4, [2] * 4, [4] * 4, [6] * 4, [8] * 5]
+    assert sorted(stacks) == [(1, 4), (1, 5), (3, 4)]
+
+
+def test_the_emulator_notices_a_race_between_streams(emulated_gpu, monkeypatch):
+    monkeypatch.setattr(libraries.Stream, "wait_event", lambda *_: None)
+    with pytest.raises(KernelFault, match="between streams"):
+        gpu_roads.extract(drawing.photo([], 9, (32, 32)), gsd=1, device="cuda")

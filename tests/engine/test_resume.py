@@ -94,8 +94,10 @@ def test_a_work_folder_that_cannot_serve_gets_one_line_and_is_left_alone(command
 
 
 def test_a_full_disk_keeps_what_was_finished(command, scene, formed, tmp_path):
+    command("extract", scene, *OPTIONS, "-o", "whole.gpkg")
+    formed[:], size = [], (tmp_path / "whole.gpkg").stat().st_size - 1
     # Writes past this size fail, as they do on a full disk: the blocks fit, and the network does not.
-    limit = lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, 60_000))  # noqa: E731
+    limit = lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))  # noqa: E731
     full = gpu_roads_process("extract", scene, *OPTIONS, "-q", cwd=tmp_path, preexec_fn=limit)
     assert (full.returncode, full.stderr.count("\n"), "roads.gpkg: could not be written" in full.stderr) == (1, 1, True)
     assert (command("extract", scene, *OPTIONS).status, formed) == (0, [])

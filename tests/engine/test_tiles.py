@@ -32,11 +32,17 @@ def test_tiles_cover_a_scene_once_and_keep_the_workers_busy(rows, cols, workers)
     assert len(tiles) >= workers or min(rows, cols) < 1024 or 2 * min(rows, cols) < max(rows, cols) + 128
 
 
-@pytest.mark.parametrize(("method", "tile_size"), [("learned", 320), ("spectral", 448), ("ridge", 128)])
+@pytest.mark.parametrize(
+    ("method", "tile_size"), [("learned", 320), ("spectral", 448), ("ridge", 128), ("learned", 1280)]
+)
 def test_each_chunk_is_decoded_once_and_goes_with_its_last_tile(tmp_path, monkeypatch, method, tile_size):
     scene = drawing.save(tmp_path / "scene.tif", drawing.photo([[(0, 100), (1300, 900)]], 9, (1100, 1300)))
+    monkeypatch.setattr(reader, "CHUNK", 256)
+    monkeypatch.setattr("gpu_roads.scene.sample._PATCHES", 2)
     decoded, left, decode, release = Counter(), [], reader.decode, reader.release
-    monkeypatch.setattr(reader, "decode", lambda *place: (decoded.update([place[2]]), decode(*place))[1])
+    monkeypatch.setattr(
+        reader, "decode", lambda *place: (decoded.update(reader._cells_under(*place[1:3])), decode(*place))[1]
+    )
     monkeypatch.setattr(
         reader, "release", lambda one: (left.extend(key for key in reader._chunks if key[0] == one.token), release(one))
     )

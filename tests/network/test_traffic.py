@@ -104,7 +104,9 @@ def test_the_grain_runs_along_a_bridge_and_no_way_at_a_crossing(cpu, degrees):
     upper, lower = (drawing.cover([drawing.through((30, 30), degrees + turn)], 8, (60, 60)) for turn in (0, 90))
     parapets = drawing.cover([drawing.through((30, 30), degrees)], 12, (60, 60))
     level, bridged = 60 + 100 * np.maximum(upper, lower), (60 + 100 * lower) * (1 - parapets) + 180 * upper
-    patches = (Patch(image[None], np.ones((60, 60), np.uint8), Box(0, 0, 60, 60)) for image in (level, bridged))
+    patches = (
+        Patch(np.float32(image[None]), np.ones((60, 60), np.uint8), Box(0, 0, 60, 60)) for image in (level, bridged)
+    )
     at_level, on_bridge = (grain_at(Tile.of(cpu, patch), np.array([[30.0, 30.0]]), 1.0)[0] for patch in patches)
     assert abs(at_level) < 0.15
     assert on_bridge == pytest.approx(np.exp(2j * np.radians(degrees)), abs=0.3)

@@ -16,17 +16,16 @@ def halves(values):
     return np.ascontiguousarray(values, np.float16).view(np.uint16)
 
 
-def check_layer(backend, form, shape, with_skip):
+def check_layer(backend, form, shape, with_skip, variant=None):
+    """On a stack of two maps, and with three chunks of inputs, so that a variant comes back to its first stage."""
     rng, kernel = np.random.default_rng(shape), form[0]
-    features = rng.normal(0, 1, (*shape, 32)).astype(np.float16)
-    weights, bias = rng.normal(0, 0.1, (64, 32, kernel, kernel)).astype(np.float16), rng.normal(0, 1, 64).astype("f4")
+    features = rng.normal(0, 1, (2, *shape, 48)).astype(np.float16)
+    weights, bias = rng.normal(0, 0.1, (64, 48, kernel, kernel)).astype(np.float16), rng.normal(0, 1, 64).astype("f4")
     layer = network.Convolution(network.Geometry(*form), network.laid_out(weights), bias, relu=with_skip)
-    skip = rng.normal(0, 1, layer.shape_for(*shape)).astype(np.float16)
-    out = backend.xp.empty(skip.shape, np.uint16)
-    network.convolve(
-        backend, backend.upload(halves(features)), layer, backend.upload(halves(skip)) if with_skip else None, out
-    )
-    wanted = plain.convolve(features, weights, *form[1:]) + bias
+    skip = rng.normal(0, 1, (2, *layer.shape_for(*shape))).astype(np.float16)
+    out, added = backend.xp.empty(skip.shape, np.uint16), backend.upload(halves(skip)) if with_skip else None
+    network.convolve(backend, backend.upload(halves(features)), layer, added, out, variant)
+    wanted = np.stack([plain.convolve(one, weights, *form[1:]) for one in features]) + bias
     wanted = np.maximum(wanted + skip, 0) if with_skip else wanted
     np.testing.assert_allclose(backend.download(out).view(np.float16), wanted, rtol=1e-3, atol=1e-4)
 

@@ -11,10 +11,11 @@ import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 from rasterio import Affine
+from scipy import ndimage
 
 import gpu_roads
 from gpu_roads.errors import redact
-from gpu_roads.scene import reader
+from gpu_roads.scene import fill, reader
 from gpu_roads.scene.grid import Box, Grid
 from gpu_roads.scene.sample import draw_sample
 from gpu_roads.scene.scene import open_scene
@@ -251,3 +252,31 @@ def test_an_aoi_in_another_crs_clips_the_result(command, tmp_path):
     assert command("extract", scene, "--aoi", drawing.save_vectors(tmp_path / "line.gpkg", lines(*GRID))).refused(
         "no polygons"
     )
+
+
+@pytest.mark.parametrize("degrees", [-35, 4, 35])
+@pytest.mark.parametrize("down", [-1, 1])
+def test_a_sheared_scene_of_many_chunks_is_read_whole(tmp_path, degrees, down):
+    """The chunks in two of its corners lie wholly outside the file."""
+    transform = NORTH_UP @ Affine.scale(4, -4 * down) @ Affine.shear(degrees, 0)
+    scene = open_scene(drawing.save(tmp_path / "scene.tif", np.full((3, 400, 257), 90, np.uint8), transform=transform))
+    grid = Grid.near(scene, 1.0, tuple(RGB), upsample=True)
+    patch = reader.read(grid, grid.box)
+    assert patch.valid.sum() * grid.resolution**2 == pytest.approx(scene.footprint().area, rel=0.005)
+    assert (patch.pixels[:, patch.valid > 0] == 90).all()
+
+
+@given(st.integers(0, 10_000))
+def test_collars_are_found_wherever_they_lie_among_the_chunks(tmp_path, monkeypatch, seed):
+    """Against a search of the whole scene. Some squares are too small, or are only whole with what lies outside."""
+    monkeypatch.setattr(reader, "CHUNK", 64)
+    monkeypatch.setattr(fill, "_BLOCK", 60)
+    rng, image = np.random.default_rng(seed), noise(3, side=200)
+    for x, y, side in rng.integers((-20, -20, 1), (200, 200, 34), (3, 3)):
+        image[:, max(y, 0) : max(y + side, 0), max(x, 0) : max(x + side, 0)] = 0
+    grid = Grid.near(open_scene(drawing.save(tmp_path / f"{seed}.tif", image)), 1.0, tuple(RGB))
+    wanted, side = np.ones((200, 200), np.uint8), fill.fill_side(1.0)
+    in_square = ndimage.binary_opening(np.pad(image[0] == 0, side, constant_values=True), np.ones((side, side)))
+    wanted[ndimage.maximum_filter(in_square[side:-side, side:-side], 2 * fill.FRINGE + 1)] = 0
+    for box in grid.cells(170):
+        assert np.array_equal(reader.read(grid, box, core=box).valid, wanted[box.inside(grid.box)])

@@ -52,12 +52,6 @@ def _level(probability: float) -> int:
     return max(1, math.ceil(255 * probability))
 
 
-def window_of(tile: Tile) -> tuple[int, int, int, int]:
-    """The left, top, right and bottom of the tile's core, in the tile's own pixels."""
-    rows, cols = tile.core.inside(tile.box)
-    return cols.start, rows.start, cols.stop, rows.stop
-
-
 def _repeat_outward(image: Array, rows: slice, cols: slice, pixels: int) -> None:
     """Repeat the outermost pixels of `image[rows, cols]` so many times around it."""
     image[max(rows.start - pixels, 0) : rows.start] = image[rows.start]
@@ -94,9 +88,9 @@ class CentrelineMethod(Method[P]):
         """The level, of 255, from which a pixel is road."""
         return _level(self.params.threshold)
 
-    def close_gaps(self, tile: Tile, levels: Array, cells: Array, thinned: Array) -> bool:
-        """Turn on further `cells` where a road seems to go on, and tell whether there were any."""
-        return False
+    def close_gaps(self, tile: Tile, levels: Array, cells: Array, thinned: Array) -> Array | None:
+        """The `cells`, with further ones on where a road seems to go on; None if it nowhere does."""
+        return None
 
     def trace(self, tile: Tile, levels: Array, width_at: Callable[[Indices], Floats] | None = None) -> Lines:
         """Trace the centrelines of `levels` (rows, columns), a probability times 255.
@@ -107,9 +101,9 @@ class CentrelineMethod(Method[P]):
         _repeat_outward(levels, *self.grid.box.clipped(tile.box).inside(tile.box), self.beyond)
         cells = skeleton.hysteresis(backend, levels, min(_level(self.params.low_threshold), high), high, self.reach)
         thinned = skeleton.thin(backend, cells, self.max_width)
-        if self.close_gaps(tile, levels, cells, thinned):
-            thinned = skeleton.thin(backend, cells, self.max_width)
-        edges = skeleton.trace(backend, thinned, levels, tile.box[:2], window_of(tile), self.spacing)
+        if (closed := self.close_gaps(tile, levels, cells, thinned)) is not None:
+            cells, thinned = closed, skeleton.thin(backend, closed, self.max_width)
+        edges = skeleton.trace(backend, thinned, levels, tile.box[:2], tile.window(tile.core), self.spacing)
         sections = skeleton.cross_sections(backend, levels, edges.pixels, self.max_width)
         for name, image in (("probability", levels), ("mask", cells), ("skeleton", thinned)):
             tile.show(name, image)

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpu_roads.backend import Array
 from gpu_roads.errors import InputError
 from gpu_roads.methods.base import Tile
 from gpu_roads.methods.learned.contract import LearnedParams
 from gpu_roads.methods.learned.model import Model, standardising_mix
+from gpu_roads.ops.channels import class_levels, mix_bands
 from gpu_roads.scene.bands import colour_roles
 from gpu_roads.scene.grid import Box, Grid
 from gpu_roads.scene.sample import Sample, standardising
@@ -41,24 +43,22 @@ class Scaling:
 
     def __init__(self, sample: Sample, grid: Grid, model: Model, params: LearnedParams) -> None:
         bands = len(grid.roles)
-        self.is_bounded = params.normalisation in ("unit", "imagenet")
+        is_bounded = params.normalisation in ("unit", "imagenet")
         if params.normalisation == "standard":
             mix = standardising_mix(sample)[:bands]
         else:
-            low, high = _range(sample, grid, params) if self.is_bounded else (np.zeros(bands), np.ones(bands))
+            low, high = _range(sample, grid, params) if is_bounded else (np.zeros(bands), np.ones(bands))
             mix = standardising(low, high - low)
-        self.mix = np.broadcast_to(mix if bands == model.bands else mix.mean(axis=0), (model.bands, bands + 1))
+        mix = np.broadcast_to(mix if bands == model.bands else mix.mean(axis=0), (model.bands, bands + 1))
         # A band beyond ImageNet's three takes the red one's numbers.
-        mean, std = (_IMAGENET_MEAN, _IMAGENET_STD) if params.normalisation == "imagenet" else (0.0, 1.0)
-        self.mean, self.std = (
-            np.resize(np.array(own or usual, np.float32), model.bands)[:, None, None]
-            for own, usual in ((params.mean, mean), (params.std, std))
-        )
+        centre, spread = (_IMAGENET_MEAN, _IMAGENET_STD) if params.normalisation == "imagenet" else (0.0, 1.0)
+        mean = np.resize(params.mean or centre, (model.bands, 1))
+        std = np.resize(params.std or spread, (model.bands, 1))
+        self.mix = (mix - mean * np.eye(bands + 1)[-1]) / std
+        self.bounds = (np.array([0, 1]) - mean) / std if is_bounded else None
 
-    def __call__(self, pixels: NDArray[Any], valid: NDArray[Any]) -> NDArray[np.float32]:
-        mix = self.mix.astype(np.float32)
-        image = np.tensordot(mix[:, :-1], pixels.astype(np.float32), 1) + mix[:, -1:, None]
-        return np.asarray(((image.clip(0, 1) if self.is_bounded else image) - self.mean) / self.std * valid, np.float32)
+    def __call__(self, tile: Tile) -> Array:
+        return mix_bands(tile.backend, tile.pixels, tile.valid, self.mix, self.bounds)
 
 
 def _range(sample: Sample, grid: Grid, params: LearnedParams) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -71,15 +71,6 @@ def _range(sample: Sample, grid: Grid, params: LearnedParams) -> tuple[NDArray[A
     )
     low, high = np.percentile(sample.pixels, _STRETCH, axis=1)
     return low, np.where(high > low, high, low + 1)
-
-
-def _road_probability(answer: NDArray[Any], params: LearnedParams) -> NDArray[Any]:
-    """From a model's answer (classes, rows, columns)."""
-    from scipy.special import expit, softmax
-
-    if params.output == "logits":
-        answer = softmax(answer, axis=0) if len(answer) > 1 else expit(answer)
-    return np.asarray(answer[list(params.road_class or ())].sum(axis=0))
 
 
 def _windows(wanted: Box, shape: tuple[int, int]) -> list[tuple[Box, Box]]:
@@ -95,18 +86,18 @@ def _windows(wanted: Box, shape: tuple[int, int]) -> list[tuple[Box, Box]]:
 
 def road_levels(
     tile: Tile, wanted: Box, model: Model, params: LearnedParams, scaling: Scaling, window: tuple[int, int] | None
-) -> NDArray[np.uint8]:
+) -> Array:
     """The road's probability times 255 on the tile, at least within `wanted`."""
-    backend, box, valid = tile.backend, tile.box, tile.host.valid
-    infer, image = backend.network(model.content), scaling(tile.host.pixels, valid)
-    probability = np.zeros(box.shape, np.float32)
+    backend, box = tile.backend, tile.box
+    infer, image, levels = backend.network(model.content), scaling(tile), backend.xp.zeros(box.shape, np.uint8)
     for outer, inner in [(box, box)] if window is None else _windows(wanted.clipped(box), window):
         seen, inner = outer.clipped(box), inner.clipped(box)
-        if valid[inner.inside(box)].any():
-            part = np.zeros((model.bands, *outer.shape), np.float32)
-            part[:, *seen.inside(outer)] = image[:, *seen.inside(box)]
-            answer = backend.download(infer(backend.upload(part), [(*model.answer_axes, *outer.shape)])[0])
-            probability[inner.inside(box)] = _road_probability(answer.reshape(-1, *outer.shape), params)[
-                inner.inside(outer)
-            ]
-    return np.asarray((probability.clip(0, 1) * 255 * valid).round(), np.uint8)
+        if tile.host.valid[inner.inside(box)].any():
+            part = image
+            if outer != box:
+                part = backend.xp.zeros((model.bands, *outer.shape), np.float32)
+                part[:, *seen.inside(outer)] = image[:, *seen.inside(box)]
+            answer = infer(part, [(*model.answer_axes, *outer.shape)])[0].reshape(-1, *outer.shape)
+            found = class_levels(backend, answer, params.road_class or (), logits=params.output == "logits")
+            levels[inner.inside(box)] = found[inner.inside(outer)]
+    return levels * tile.valid

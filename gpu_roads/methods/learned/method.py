@@ -3,26 +3,19 @@
 import math
 from typing import Any, ClassVar
 
-import numpy as np
-
 from gpu_roads.backend import Array, Backend
 from gpu_roads.errors import InputError
 from gpu_roads.methods.base import Tile
-from gpu_roads.methods.learned import feeding, gap_paths, running
+from gpu_roads.methods.learned import feeding, running
 from gpu_roads.methods.learned.centrelines import CentrelineMethod
 from gpu_roads.methods.learned.contract import LearnedParams, eased, may_ease, settle_contract, share_for_pixels
 from gpu_roads.methods.learned.model import Model, load_model, standardising_mix
 from gpu_roads.methods.learned.programs import program_of
 from gpu_roads.methods.learned.sureness import Sureness, is_even, trial_patch
-from gpu_roads.network.gaps import Ends
-from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Lines
-from gpu_roads.ops import skeleton
+from gpu_roads.ops import gaps
 from gpu_roads.scene.grid import Grid
 from gpu_roads.scene.sample import Sample
-
-# A path starts only from a road that is at least this many pixels long; shorter ones have no sure heading.
-_LEAST_START = 8
 
 
 def _is_fed_as_ours(model: Model, params: LearnedParams) -> bool:
@@ -66,7 +59,7 @@ class Learned(CentrelineMethod[LearnedParams]):
         self.params = params = settle_contract(model, self.params)
         resolution = max(params.resolution_m or 0, self.scene.gsd / model.max_upsampling)
         self.grid = Grid.near(self.scene, resolution, feeding.input_roles(self.scene, model, params), upsample=True)
-        self.path_reach = math.ceil(min(params.path_m / self.grid.resolution, 128))
+        self.path_reach = math.ceil(min(params.path_m / self.grid.resolution, gaps.LONGEST_PATH))
         self.tracing_halo = max(self.prepare_tracing(), 2 * self.path_reach)
         self.window = model.window or ((params.window,) * 2 if params.window else None)
         if self.window is None:
@@ -111,16 +104,12 @@ class Learned(CentrelineMethod[LearnedParams]):
         if self.scaling is None:
             return self.trace(tile, *running.run_model(tile, self.model, self.mix, int8=self.params.int8))
         wanted = tile.core.grown(self.tracing_halo)
-        levels = feeding.road_levels(tile, wanted, self.model, self.params, self.scaling, self.window)
-        return self.trace(tile, tile.backend.upload(levels))
+        return self.trace(tile, feeding.road_levels(tile, wanted, self.model, self.params, self.scaling, self.window))
 
-    def close_gaps(self, tile: Tile, levels: Array, cells: Array, thinned: Array) -> bool:
+    def close_gaps(self, tile: Tile, levels: Array, cells: Array, thinned: Array) -> Array | None:
         if not self.path_reach:
-            return False
-        rows, cols = tile.box.shape
-        edges = skeleton.trace(tile.backend, thinned, levels, tile.box[:2], (0, 0, cols, rows), self.spacing)
-        blank = np.zeros(len(edges.level), np.float32)
-        ends = Ends.of(Graph(tile.places(edges.pixels) + 0.5, edges.ends, blank, blank))
-        wanted = (ends.length >= _LEAST_START) & tile.core.grown(self.path_reach).holds(ends.xy)
-        limits = gap_paths.Limits(self.sure_level, self.path_reach, self.params.path_doubt_m / self.grid.resolution)
-        return gap_paths.paint_paths(tile, levels, cells, ends.xy[wanted], ends.heading[wanted], limits)
+            return None
+        window = tile.window(tile.core.grown(self.path_reach))
+        ends = gaps.loose_ends(tile.backend, thinned, tile.box[:2], window, self.spacing)
+        limits = gaps.Limits(self.sure_level, self.path_reach, self.params.path_doubt_m / self.grid.resolution)
+        return gaps.with_paths(tile.backend, levels, cells, ends, limits)

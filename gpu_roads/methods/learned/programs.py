@@ -1,9 +1,13 @@
 """A small model as steps for our own kernels: in half floats on a GPU, and in bytes on a CPU."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from gpu_roads.backend import Array, Backend
 from gpu_roads.methods.learned.layers import PlainLayer, in_whole_chunks, plain_network
 from gpu_roads.methods.learned.model import Twin
 from gpu_roads.ops import network, twin
@@ -18,11 +22,35 @@ class Step(NamedTuple):
     buffer: int
 
 
-class Program(NamedTuple):
-    """The input is packed into buffer 0."""
-
+@dataclass(frozen=True, eq=False)
+class Program:
     packing: Packing
     steps: tuple[Step, ...]
+
+    def head_shape(self, packed: tuple[int, ...]) -> tuple[int, ...]:
+        for step in self.steps:
+            packed = step.layer.shape_for(*packed[:2])
+        return packed
+
+    def __call__(self, backend: Backend, packed: Array, heads: Array) -> None:
+        """Run the layers in half floats, on a stack of inputs."""
+        features, held = packed, dict[int, Array]()
+        for step in self.steps:
+            shape = packed.shape[0], *step.layer.shape_for(*features.shape[1:3])
+            out = heads if step is self.steps[-1] else backend.buffer(step.buffer, shape)
+            skip = None if step.skip is None else held[step.skip]
+            held[step.buffer] = features = network.convolve(backend, features, step.layer, skip, out)
+
+    def in_bytes(self, backend: Backend, packed: Array) -> Array:
+        """Run the layers in bytes, on one input."""
+        features, held = packed, dict[int, Array]()
+        del packed
+        for layer, skip, number in self.steps:
+            held[number] = None  # frees a map that is no longer read
+            out = np.empty(layer.shape_for(*features.shape[:2]), np.uint8)
+            added = None if skip is None else held[skip]
+            held[number] = features = twin.convolve_bytes(backend, features, layer, added, out)
+        return features
 
 
 def _steps(layers: Sequence[PlainLayer], prepared: Sequence[Any]) -> tuple[Step, ...]:
@@ -45,7 +73,7 @@ def program_of(content: bytes) -> Program | None:
         return None
     layers = in_whole_chunks(plain).layers
     prepared = [Convolution(one.geometry, network.laid_out(one.weights), one.bias, one.relu) for one in layers]
-    return Program(plain.packing, _steps(layers, prepared)) if all(one.fits_a_block for one in prepared) else None
+    return Program(plain.packing, _steps(layers, prepared)) if all(one.variants() for one in prepared) else None
 
 
 @lru_cache(maxsize=2)

@@ -15,7 +15,7 @@ from gpu_roads.ops import network
 from gpu_roads.ops.channels import grey_levels, mix_bands
 from gpu_roads.ops.kernel import values_at
 from gpu_roads.ops.network import HEAD_STRIDE
-from gpu_roads.ops.twin import ByteLayer, convolve_bytes
+from gpu_roads.ops.twin import ByteLayer
 from gpu_roads.support.timing import timed
 
 
@@ -42,20 +42,18 @@ def _from_head(tile: Tile, head: Array, has_width: bool, scale: float = 1.0, zer
 
 
 def run_program(backend: Backend, program: Program, pixels: Array, valid: Array, mix: NDArray[Any]) -> Array:
-    """Run the layers, and return the head. On a GPU it lies in a buffer that the next tile will use again."""
-    in_bytes = isinstance(program.steps[0].layer, ByteLayer)
-    convolve = convolve_bytes if in_bytes else network.convolve
+    """Pack a tile's samples, run the layers, and return the head."""
 
-    def buffer(number: int, shape: tuple[int, ...]) -> Array:
-        return np.empty(shape, np.uint8) if in_bytes else backend.buffer(number, shape)
+    def packed(kind: Any) -> Array:
+        out = backend.xp.empty(program.packing.shape_for(*valid.shape), kind)
+        return network.pack_squares(backend, pixels, valid, mix, program.packing, out)
 
-    features = buffer(0, program.packing.shape_for(*valid.shape))
-    held = {0: network.pack_squares(backend, pixels, valid, mix, program.packing, features)}
-    for layer, skip, number in program.steps:
-        held[number] = None  # frees a map that is no longer read
-        out = buffer(number, layer.shape_for(*features.shape[:2]))
-        held[number] = features = convolve(backend, features, layer, None if skip is None else held[skip], out)
-    return features
+    if isinstance(program.steps[0].layer, ByteLayer):
+        return program.in_bytes(backend, packed(np.uint8))
+    squares = packed(np.uint16)
+    head = backend.xp.empty(program.head_shape(squares.shape), np.uint16)
+    backend.run_layers(program, squares, head)
+    return head
 
 
 def byte_program(model: Model) -> Program | None:

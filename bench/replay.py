@@ -1,0 +1,38 @@
+"""Runs a `gpu-roads` command with the model's layers replaced by stored answers.
+
+    python bench/replay.py FOLDER extract scene.tif
+
+An answer that FOLDER lacks is computed and stored, so the first run of a command is no measurement.
+"""
+
+import sys
+import zlib
+from pathlib import Path
+from typing import Any
+
+
+def main() -> None:
+    from gpu_roads import cli
+    from gpu_roads.cli import process
+
+    process.claim()  # it must come before NumPy's import
+
+    import numpy as np
+
+    from gpu_roads.methods.learned import running
+
+    folder, compute = Path(sys.argv.pop(1)), running.run_program
+
+    def stored(backend: Any, program: Any, pixels: Any, *others: Any) -> Any:
+        path = folder / f"{'x'.join(map(str, pixels.shape))}-{zlib.crc32(pixels[0, ::61, ::61].tobytes())}.npy"
+        if not path.exists():
+            folder.mkdir(parents=True, exist_ok=True)
+            np.save(path, compute(backend, program, pixels, *others))
+        return np.asarray(np.load(path, mmap_mode="r"))
+
+    running.run_program = stored  # type: ignore[assignment]
+    cli.main()
+
+
+if __name__ == "__main__":
+    main()
