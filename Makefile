@@ -4,12 +4,13 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check
 # Without Python's cache, each process of the tests would compile its imports anew.
 unexport PYTHONDONTWRITEBYTECODE
+PATH_BEFORE := $(PATH)
 export PATH := $(abspath $(BIN)):$(PATH)
 # One build folder for the editable install and the wheel, so that the kernels compile once.
 BUILD := --no-build-isolation --config-settings=build-dir=build/native
 KERNELS := CMakeLists.txt $(wildcard kernels/*.cuh kernels/cpu/*)
 
-.PHONY: demo test pytest lint wheel bench clean
+.PHONY: demo test pytest lint wheel bench gpu-kit gpu-check gpu-train clean
 
 demo: .venv/installed
 	$(BIN)/gpu-roads demo
@@ -35,6 +36,7 @@ wheel: .venv/test-tools
 bench: .venv/installed
 	$(PIP) install --quiet --group bench
 	$(BIN)/python -m bench.kernels $(DATA)
+	$(BIN)/python -m bench.host $(DATA) $(if $(EARLIER),--earlier $(EARLIER))
 	$(BIN)/python -m bench.throughput $(DATA)
 	$(BIN)/python -m bench.scaling $(DATA) $(if $(EARLIER),--earlier $(EARLIER))
 	$(BIN)/python -m bench.kills $(DATA)
@@ -43,8 +45,22 @@ bench: .venv/installed
 	$(BIN)/python -m bench.traffic $(DATA)
 	$(BIN)/python -m bench.deliveries $(DATA)
 
+gpu-kit: .venv/ready
+	$(BIN)/python -m bench.gpu.kit $(or $(DATA),$(error name the labelled sets: make gpu-kit DATA=folder)) \
+	  $(if $(TRAIN),--train) $(if $(UPLOAD_MIB),--upload-mib $(UPLOAD_MIB)) $(if $(NODE_PYTHON),--python $(NODE_PYTHON))
+
+# These two run on the node's own Python and packages, and need no .venv.
+gpu-check gpu-train: PATH := $(PATH_BEFORE)
+gpu-check:
+	$(PYTHON) -m bench.gpu.check "$(or $(OUT),build/gpu-check)" $(if $(DEVICE),--device $(DEVICE)) \
+	  $(if $(LIMIT_S),--seconds $(LIMIT_S)) $(if $(ONLY),--only $(ONLY))
+
+gpu-train:
+	$(PYTHON) -m bench.gpu.train "$(or $(OUT),build/gpu-train)" $(if $(DEVICE),--device $(DEVICE)) \
+	  $(if $(MINUTES),--minutes $(MINUTES)) $(OPTIONS)
+
 clean:
-	rm -rf .venv build dist
+	rm -rf .venv .gpu-kit build dist
 
 .venv/ready:
 	$(PYTHON) -m venv .venv

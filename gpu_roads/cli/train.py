@@ -7,6 +7,8 @@ from gpu_roads.cli import options as o
 from gpu_roads.cli.console import print_json, reporting
 from gpu_roads.errors import InputError
 
+_USUAL_STEPS, _MOST_STEPS = 2000, 10**8
+
 
 def train(
     data: Annotated[
@@ -31,7 +33,13 @@ def train(
     teacher: Annotated[
         list[Path] | None, Option(metavar="FILE.onnx", help="Learn from this model's answers too; several take turns.")
     ] = None,
-    steps: Annotated[int, Option(min=1, max=10**8, metavar="N", help="Batches to learn from.")] = 2000,
+    steps: Annotated[
+        int | None,
+        Option(min=1, max=_MOST_STEPS, metavar="N", help=f"Batches to learn from; {_USUAL_STEPS} without --minutes."),
+    ] = None,
+    minutes: Annotated[
+        float | None, Option(min=0.001, max=1e6, metavar="M", help="Take only as many steps as fit in this time.")
+    ] = None,
     batch_size: Annotated[int, Option(min=1, max=1024, metavar="N", help="Crops of 192 m in a batch.")] = 12,
     rate: Annotated[
         float | None, Option(min=1e-6, max=1, metavar="RATE", help="By default 0.01, or 0.002 to fine-tune.")
@@ -74,7 +82,8 @@ def train(
             size=size,
             road=road,
             teachers=teacher or [],
-            steps=steps,
+            steps=steps or (_MOST_STEPS if minutes else _USUAL_STEPS),
+            minutes=minutes,
             batch_size=batch_size,
             rate=rate,
             shares=share,

@@ -85,7 +85,7 @@ def in_processes(function: Callable[..., Any], count: int) -> Iterator[Callable[
             return pool.submit(_call, pickled, *arguments).result()
         except BrokenExecutor:
             raise RunError(
-                "a process that formed the network was killed; free some memory, and run the command again to go on"
+                "a worker process was killed; free some memory, and run the command again to go on"
             ) from None
 
     try:

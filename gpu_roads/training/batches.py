@@ -11,7 +11,7 @@ from torch import Tensor
 
 from gpu_roads.methods.learned.model import MAX_UPSAMPLING
 from gpu_roads.training import cover, disguises, scenery, sensors
-from gpu_roads.training.crops import CROP, NO_ROAD, Crop, Place, cut_crop, resized
+from gpu_roads.training.crops import NO_ROAD, Crop, Place, cut_crop
 from gpu_roads.training.examples import Examples
 from gpu_roads.training.layers import INPUT_RANGE
 
@@ -33,16 +33,23 @@ class Batch(NamedTuple):
     undisguised: Tensor  # the images as a teacher sees them, which it answers better
 
 
-def draw_batch(sets: Sequence[Examples], shares: Sequence[float], size: int, rng: Generator) -> Batch:
+def draw_batch(
+    sets: Sequence[Examples], shares: Sequence[float], size: int, rng: Generator, kind: torch.dtype = torch.float32
+) -> Batch:
     """Draw `size` crops from the sets, each set by its share."""
     leafy = [one for one in sets if any(piece.leaf_area for piece in one.pieces)]
     chosen = rng.choice(len(sets), size, p=np.divide(shares, sum(shares)))
     crops = [_draw_crop(sets[index], sets, leafy, rng) for index in chosen]
-    images = [_for_student(crop, rng) for crop in crops]
-    labels = torch.stack([torch.stack([crop.distance, crop.width, crop.judged]) for crop in crops])
-    distance, width, judged = resized(labels, CROP // 2, "area").split(1, dim=1)
-    undisguised = torch.stack([crop.image for crop in crops])
-    return Batch(torch.stack(images), distance, width, (judged > 0.9).float(), undisguised)
+    images = [_for_student(crop, rng).to(kind) for crop in crops]
+    labels = torch.stack([_halved(torch.stack([crop.distance, crop.width, crop.judged])) for crop in crops])
+    distance, width, judged = labels.split(1, dim=1)
+    undisguised = torch.stack([crop.image.to(kind) for crop in crops])
+    return Batch(torch.stack(images), distance.to(kind), width.to(kind), (judged > 0.9).to(kind), undisguised)
+
+
+def _halved(planes: Tensor) -> Tensor:
+    rows = planes[:, ::2] + planes[:, 1::2]
+    return (rows[..., ::2] + rows[..., 1::2]) / 4
 
 
 def _for_student(crop: Crop, rng: Generator) -> Tensor:

@@ -24,9 +24,9 @@ from gpu_roads.scene.source import is_raster
 from gpu_roads.support.files import staged
 from gpu_roads.support.tables import check_output
 from gpu_roads.training.labels import trace_mask
-from gpu_roads.training.layers import DESIGNS
+from gpu_roads.training.layers import DESIGNS, LARGE
 from gpu_roads.training.network import RoadNet
-from gpu_roads.training.onnx_file import from_onnx, to_onnx
+from gpu_roads.training.onnx_file import from_onnx, in_half_floats, to_onnx
 from gpu_roads.training.pairs import Pair, find_pairs, hold_out
 from gpu_roads.training.quantise import twin_notes
 from gpu_roads.training.run import Recipe, checkpoint_path, fit_network
@@ -81,6 +81,7 @@ def train_model(
     road: str | None,
     teachers: Sequence[Path],
     steps: int,
+    minutes: float | None,
     batch_size: int,
     rate: float | None,
     shares: Sequence[float] | None,
@@ -111,11 +112,12 @@ def train_model(
         ",".join(load_model(model).sha256 for model in (start, blend) if model) or None,
         net.design.name,
         ",".join(load_model(teacher).sha256 for teacher in teachers) or None,
+        minutes,
     )
     scene_options = options.model_dump(include={"bands", "gsd", "nodata"})
     losses, logged = [], time.monotonic()
 
-    def on_step(step: int, loss: float) -> None:
+    def on_step(step: int, steps: int, loss: float) -> None:
         nonlocal logged
         losses.append(loss)
         if step == steps or time.monotonic() - logged > _LOG_EVERY_S:
@@ -127,7 +129,7 @@ def train_model(
     checkpoint = checkpoint_path(output)
     torch.set_flush_denormal(True)  # tiny numbers slow a CPU down many times
     try:
-        net, batches = fit_network(
+        net, batches, pace = fit_network(
             net,
             sets,
             recipe,
@@ -142,9 +144,10 @@ def train_model(
         torch.set_flush_denormal(False)
     twin = twin_notes(to_onnx(net, {}), batches)
     with staged(output) as file:
-        file.write_bytes(to_onnx(net, {"recipe": json.dumps(asdict(recipe)), **twin}))
+        model = to_onnx(net, {"recipe": json.dumps(asdict(recipe) | {"steps": pace.steps}), **twin})
+        file.write_bytes(in_half_floats(model) if net.design is LARGE else model)
     checkpoint.unlink(missing_ok=True)
     judged = held or [pair for pairs in sets for pair in pairs][:20]
     scores = _validate(output, judged, scene_options)
-    return {"output": str(output), "steps": steps, "validation_scenes": len(judged), "held_out": bool(held),
+    return {"output": str(output), **pace._asdict(), "validation_scenes": len(judged), "held_out": bool(held),
             **{name: scores[name] for name in ("completeness", "correctness", "quality", "apls")}}  # fmt: skip

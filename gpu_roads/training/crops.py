@@ -11,6 +11,7 @@ from numpy.random import Generator
 from torch import Tensor
 from torch.nn import functional
 
+from gpu_roads.ops.crops import cut_planes
 from gpu_roads.training.examples import (
     LEVELS_PER_DISTANCE,
     LEVELS_PER_WIDTH,
@@ -24,7 +25,6 @@ NO_ROAD = 99.0  # the distance to a centreline where there is none
 # Each pixel's place from the middle of the crop; the two broadcast to (CROP, CROP).
 X = torch.arange(CROP)[None] - (CROP - 1) / 2
 Y = X.T
-_PIXELS = torch.stack(torch.broadcast_tensors(X, Y, torch.ones(1)), dim=2).view(-1, 3)
 _NOISE = torch.from_numpy(np.random.default_rng(0).standard_normal((3, 2 * CROP, 2 * CROP), np.float32))
 Place = Literal["road", "mistake", "leaves", "any"]
 # Each kind of place to crop around: the piece's list of such places, and how many it has in all.
@@ -92,13 +92,8 @@ def cut_crop(examples: Examples, around: Place, scale: float, rng: Generator) ->
     turn = np.array([[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]])
     stretch = np.ones(2) if scale == 1 else np.exp(rng.uniform(-0.08, 0.08, 2))
     linear = turn @ np.diag(stretch * (rng.choice((-1, 1)), 1)) * scale
-    reach = np.abs(linear).sum(axis=1) * CROP / 2 + 2
-    low, high = np.maximum(centre - reach, 0).astype(int), np.minimum(centre + reach, size).astype(int)
-    window = torch.from_numpy(examples.planes(piece)[:, low[1] : high[1], low[0] : high[0]].astype(np.float32))
-    half = (high - low) / 2
-    to_window = np.column_stack([linear, centre - low - half]) / half[:, None]
-    grid = (_PIXELS @ torch.tensor(to_window.T, dtype=torch.float32)).view(CROP, CROP, 2)
-    planes = functional.grid_sample(window[None], grid[None], align_corners=False)[0]
+    first = centre - 0.5 - linear.sum(axis=1) * (CROP - 1) / 2
+    planes = torch.from_numpy(cut_planes(examples.pixels(piece), np.column_stack([linear, first]), CROP))
 
     valid = (planes[Plane.VALID] > 250).float()
     bands = unpacked_bands(planes[: Plane.INFRARED + 1]) * valid

@@ -1,11 +1,16 @@
 """Labelled scenes as pieces to crop from, kept on disk so that a set of any size fits."""
 
 import logging
+import shutil
 import tempfile
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from typing import Any
+from functools import partial
+from pathlib import Path
+from typing import Any, BinaryIO
 
 import numpy as np
 import shapely
@@ -14,8 +19,10 @@ from rasterio import Affine
 from rasterio.features import rasterize
 from scipy.ndimage import distance_transform_edt, uniform_filter
 
+from gpu_roads.engine.processes import in_processes
 from gpu_roads.errors import InputError
 from gpu_roads.methods.learned.model import RESOLUTION_M, standardising_mix
+from gpu_roads.ops.crops import PLANES
 from gpu_roads.scene import reader
 from gpu_roads.scene.band_names import RGB
 from gpu_roads.scene.bands import colour_roles
@@ -28,6 +35,7 @@ from gpu_roads.training.pairs import Pair
 
 _PIECE = 1536
 _PLACES = 2048
+_SCENES_PER_PROCESS = 10  # fewer do not repay its start
 # How values are packed into bytes: a standardised band, the distance to a centreline, and a road's width.
 LEVELS_PER_SIGMA, ZERO_LEVEL = 22.0, 104.0
 LEVELS_PER_DISTANCE, LEVELS_PER_WIDTH = 12.0, 4.0
@@ -81,14 +89,31 @@ def greenness(image: Any) -> Any:
 class Examples:
     """The pieces of one set of scenes."""
 
-    def __init__(self, pairs: Sequence[Pair], scene_options: dict[str, Any]) -> None:
+    def __init__(self, pairs: Sequence[Pair], scene_options: dict[str, Any], cores: int = 1) -> None:
         self.pieces: list[Piece] = []
         self._file = tempfile.TemporaryFile()  # noqa: SIM115 - lives as long as the map onto it
-        labels = {
-            path: read_labels(pair, scene_options.get("gsd")) for path, pair in {p.roads: p for p in pairs}.items()
-        }
-        self._has_widths = show_real_widths(list(labels.values()), pairs[0].roads.parent)
-        missed = [pair for pair in pairs if not self._add(pair, labels[pair.roads], scene_options)]
+        files, missed = {pair.roads: pair for pair in pairs}, []
+        processes = min(cores, len(pairs) // _SCENES_PER_PROCESS)
+        with ExitStack() as stack:
+            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="gpu-roads-"))
+            cut: Callable[..., list[Piece] | None] = partial(_cut_up, scene_options)
+            cut = stack.enter_context(in_processes(cut, processes)) if processes > 1 else cut
+            pool = ThreadPoolExecutor(max(processes, 1))
+            stack.callback(pool.shutdown, cancel_futures=True)
+            read = pool.map(partial(read_labels, gsd=scene_options.get("gsd")), files.values())
+            labels = dict(zip(files, read, strict=True))
+            if not show_real_widths(list(labels.values()), pairs[0].roads.parent):
+                labels = {path: replace(one, width_m=None) for path, one in labels.items()}
+            paths = [Path(folder, str(number)) for number in range(len(pairs))]
+            found = pool.map(cut, pairs, [labels[pair.roads] for pair in pairs], paths)
+            for pair, path, pieces in zip(pairs, paths, found, strict=True):
+                if pieces is None:
+                    missed.append(pair)
+                    continue
+                self.pieces += [replace(piece, offset=piece.offset + self._file.tell()) for piece in pieces]
+                with path.open("rb") as file:
+                    shutil.copyfileobj(file, self._file)
+                path.unlink()
         if not any(piece.road_length for piece in self.pieces):
             raise InputError(f"{pairs[0].roads}: no road lies on {pairs[0].image}; check the place and CRS of both")
         for pair in missed:
@@ -96,23 +121,30 @@ class Examples:
         self._file.flush()
         self._bytes = np.memmap(self._file, np.uint8, "r")
 
-    def planes(self, piece: Piece) -> NDArray[np.uint8]:
-        """The bytes (planes, rows, columns) of a piece."""
-        size = len(Plane) * piece.shape[0] * piece.shape[1]
-        return self._bytes[piece.offset : piece.offset + size].reshape(len(Plane), *piece.shape)
+    def pixels(self, piece: Piece) -> NDArray[np.uint8]:
+        """The bytes (rows, columns, PLANES) of a piece. A pixel's lie together, so that a crop reads them at once."""
+        size = PLANES * piece.shape[0] * piece.shape[1]
+        return np.asarray(self._bytes[piece.offset : piece.offset + size]).reshape(*piece.shape, PLANES)
 
-    def _add(self, pair: Pair, labels: Labels, scene_options: dict[str, Any]) -> bool:
-        scene = open_scene(pair.image, **scene_options)
-        scene.require_road_scale()
-        grid = Grid.near(scene, RESOLUTION_M, colour_roles(scene.roles), upsample=True)
-        infrared = Grid(scene, grid.resolution, ("nir",)) if grid.roles == RGB and "nir" in scene.roles else None
-        roads = in_frame(labels.lines, scene)
-        on_scene = shapely.intersects(roads, scene.footprint())
-        if len(roads) and not on_scene.any():
-            return False
-        widths = labels.width_m if self._has_widths and labels.width_m is not None else np.zeros(len(roads))
-        sample = draw_sample(grid, 0)
-        infrared_sample = None if infrared is None else draw_sample(infrared, 0)
+    def planes(self, piece: Piece) -> NDArray[np.uint8]:
+        """The same as (PLANES, rows, columns)."""
+        return self.pixels(piece).transpose(2, 0, 1)
+
+
+def _cut_up(scene_options: dict[str, Any], pair: Pair, labels: Labels, path: Path) -> list[Piece] | None:
+    """Write a scene's pieces to `path`. Returns None if there are roads, but none on the scene."""
+    scene = open_scene(pair.image, **scene_options)
+    scene.require_road_scale()
+    grid = Grid.near(scene, RESOLUTION_M, colour_roles(scene.roles), upsample=True)
+    infrared = Grid(scene, grid.resolution, ("nir",)) if grid.roles == RGB and "nir" in scene.roles else None
+    roads = in_frame(labels.lines, scene)
+    on_scene = shapely.intersects(roads, scene.footprint())
+    if len(roads) and not on_scene.any():
+        return None
+    widths = np.zeros(len(roads)) if labels.width_m is None else labels.width_m
+    sample, pieces = draw_sample(grid, 0), []
+    infrared_sample = None if infrared is None else draw_sample(infrared, 0)
+    with path.open("wb") as file:
         for box in grid.cells(_PIECE) if sample.patches else ():
             image, valid = _standardised(grid, sample, box)
             if not valid.any():
@@ -121,37 +153,45 @@ class Examples:
             if infrared is not None and infrared_sample is not None and infrared_sample.patches:
                 fourth = _standardised(infrared, infrared_sample, box)[0][0]
             distance, width = _nearest_road(roads[on_scene], widths[on_scene], box, grid.resolution)
-            self._store(np.concatenate([image, [fourth]]), distance, width, valid, has_infrared=infrared is not None)
-        reader.release(scene)
-        return True
+            pieces.append(_store(file, np.concatenate([image, [fourth]]), distance, width, valid, infrared is not None))
+    reader.release(scene)
+    return pieces
 
-    def _store(
-        self, bands: NDArray[Any], distance: NDArray[Any], width: NDArray[Any], valid: NDArray[Any], has_infrared: bool
-    ) -> None:
-        centre = (distance < ON_CENTRELINE) & valid
-        # Water can be green too, but is smooth.
-        is_rough = uniform_filter(np.abs(np.gradient(bands[Plane.GREEN], axis=1)), _LEAF_SIDE) > 0.12
-        leaves = (uniform_filter(greenness(bands), _LEAF_SIDE) > _LEAF_GREEN) & is_rough & (distance > 12) & valid
-        self.pieces.append(
-            Piece(
-                offset=self._file.tell(),
-                shape=valid.shape,
-                has_infrared=has_infrared,
-                area=int(valid.sum()),
-                road_length=int(centre.sum()),
-                leaf_area=int(leaves.sum()),
-                on_road=places_in(centre),
-                on_leaves=places_in(leaves),
-                anywhere=places_in(valid),
-            )
-        )
-        for plane in (
-            *(bands * LEVELS_PER_SIGMA + ZERO_LEVEL),
-            distance * LEVELS_PER_DISTANCE,
-            width * LEVELS_PER_WIDTH,
-            valid * 255.0,
-        ):
-            self._file.write(plane.round().clip(0, 255).astype(np.uint8).tobytes())
+
+def _store(
+    file: BinaryIO,
+    bands: NDArray[Any],
+    distance: NDArray[Any],
+    width: NDArray[Any],
+    valid: NDArray[Any],
+    has_infrared: bool,
+) -> Piece:
+    centre = (distance < ON_CENTRELINE) & valid
+    # Water can be green too, but is smooth.
+    is_rough = uniform_filter(np.abs(np.gradient(bands[Plane.GREEN], axis=1)), _LEAF_SIDE) > 0.12
+    leaves = (uniform_filter(greenness(bands), _LEAF_SIDE) > _LEAF_GREEN) & is_rough & (distance > 12) & valid
+    piece = Piece(
+        offset=file.tell(),
+        shape=valid.shape,
+        has_infrared=has_infrared,
+        area=int(valid.sum()),
+        road_length=int(centre.sum()),
+        leaf_area=int(leaves.sum()),
+        on_road=places_in(centre),
+        on_leaves=places_in(leaves),
+        anywhere=places_in(valid),
+    )
+    pixels = np.zeros((*valid.shape, PLANES), np.uint8)
+    planes = (
+        *(bands * LEVELS_PER_SIGMA + ZERO_LEVEL),
+        distance * LEVELS_PER_DISTANCE,
+        width * LEVELS_PER_WIDTH,
+        valid * 255.0,
+    )
+    for number, plane in enumerate(planes):
+        pixels[..., number] = plane.round().clip(0, 255)
+    file.write(pixels.data)
+    return piece
 
 
 def _standardised(grid: Grid, sample: Sample, box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:

@@ -15,6 +15,7 @@ from gpu_roads.training.layers import DESIGNS, EPSILON, INPUT_RANGE, Design, Lay
 from gpu_roads.training.network import RoadNet
 
 _NORM_PARTS = ("weight", "bias", "running_mean", "running_var")
+_HALF = ".half"
 _CONSTANTS = {
     "double": (1, 1, 2, 2),
     "deepening": DEEPENING,
@@ -106,6 +107,18 @@ def serialised(nodes: Nodes, ends: list[Any], constants: dict[str, Any], notes: 
     return bytes(model.SerializeToString())
 
 
+def in_half_floats(model: bytes) -> bytes:
+    """A model that `to_onnx` wrote, with its filters stored in half the bytes. It still computes in floats."""
+    proto, casts = onnx.load_from_string(model), []
+    for tensor in proto.graph.initializer:
+        if (name := tensor.name).startswith("convs."):
+            tensor.CopyFrom(numpy_helper.from_array(numpy_helper.to_array(tensor).astype(np.float16), name + _HALF))
+            casts.append(helper.make_node("Cast", [tensor.name], [name], to=TensorProto.FLOAT))
+    for cast in casts:
+        proto.graph.node.insert(0, cast)
+    return bytes(proto.SerializeToString())
+
+
 def with_raw_answers(model: bytes) -> bytes:
     """A model that `to_onnx` wrote, which now gives what its heads give: the logits, and any logarithm of the width."""
     proto = onnx.load_from_string(model)
@@ -117,7 +130,7 @@ def with_raw_answers(model: bytes) -> bytes:
 
 def _stored_weights(path: Path) -> dict[str, Any]:
     graph = onnx.load_from_string(load_model(path).content).graph
-    return {tensor.name: numpy_helper.to_array(tensor) for tensor in graph.initializer}
+    return {tensor.name.removesuffix(_HALF): numpy_helper.to_array(tensor) for tensor in graph.initializer}
 
 
 def design_of(path: Path) -> Design | None:

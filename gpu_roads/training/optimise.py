@@ -1,5 +1,7 @@
 """The optimiser and the resumable loop of steps."""
 
+import math
+import time
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -32,12 +34,16 @@ def _orthogonalised(update: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 class Trainer:
-    """Muon for the inner convolutions and AdamW for the rest."""
+    """Muon for the inner convolutions and AdamW for the rest.
 
-    def __init__(self, net: RoadNet, *, steps: int, rate: float, device: str) -> None:
+    With a limit of `seconds`, `steps` falls to as many as the pace so far allows, and the rate's schedule follows it.
+    """
+
+    def __init__(self, net: RoadNet, *, steps: int, rate: float, device: str, seconds: float = math.inf) -> None:
         self.net = net.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.steps, self.rate, self.device = steps, rate, device
-        self.step = 0
+        self._most_steps, self._most_seconds = steps, seconds
+        self.step, self.seconds, self.seconds_waited = 0, 0.0, 0.0
         self._dtype = torch.bfloat16 if has_fast_bfloat16(device) else torch.float32
         # Pretrained weights are several times larger than new ones, so the same steps change them less.
         self._inner = [net.convs[layer.name].get_parameter("weight") for layer in net.design.layers[1:]]
@@ -48,6 +54,7 @@ class Trainer:
     def state(self) -> dict[str, Any]:
         return {
             "step": self.step,
+            "seconds": (self.seconds, self.seconds_waited),
             "net": self.net.state_dict(),
             "momenta": self._momenta,
             "adam": self._adam.state_dict(),
@@ -55,12 +62,18 @@ class Trainer:
 
     def restore(self, state: dict[str, Any]) -> None:
         self.step, self._momenta = state["step"], state["momenta"]
+        self.seconds, self.seconds_waited = state.get("seconds", (0.0, 0.0))
+        self._plan()
         self.net.load_state_dict(state["net"])
         self._adam.load_state_dict(state["adam"])
 
     def run(self, lessons: Iterable[Lesson]) -> Iterator[float]:
-        """Take a step for each lesson, and yield its loss."""
-        for batch, taught in lessons:
+        """Take the remaining steps, each with the next lesson, and yield their losses."""
+        lessons, ended = iter(lessons), time.monotonic()
+        while self.step < self.steps:
+            asked = time.monotonic()
+            batch, taught = next(lessons)
+            self.seconds_waited += time.monotonic() - asked
             self.net.train(self.steps - self.step > _SETTLING * self.steps)
             with fastest_precision(self.device):
                 answer = self.net(batch.image)
@@ -70,7 +83,14 @@ class Trainer:
             warm_up = (self.step + 1) / min(_WARM_UP_STEPS, self.steps / 10 + 1)
             self._update(self.rate * min(1.0, warm_up, (self.steps - self.step) / (_DECAY * self.steps)))
             self.step += 1
-            yield loss.item()
+            value, before, ended = loss.item(), ended, time.monotonic()
+            self.seconds += ended - before
+            self._plan()
+            yield value
+
+    def _plan(self) -> None:
+        if self.seconds:
+            self.steps = int(max(self.step, min(self._most_steps, self.step * self._most_seconds / self.seconds)))
 
     @torch.no_grad()
     def _update(self, rate: float) -> None:

@@ -1,12 +1,14 @@
 """One training run: from labelled scenes, through checkpoints, to a model file."""
 
 import hashlib
+import math
 import pickle
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,7 +20,7 @@ from gpu_roads.support.files import staged
 from gpu_roads.training.batches import draw_batch
 from gpu_roads.training.examples import Examples
 from gpu_roads.training.layers import DESIGNS, FIRST, LARGE, SMALL
-from gpu_roads.training.lessons import Lessons
+from gpu_roads.training.lessons import Lesson, Lessons
 from gpu_roads.training.mistakes import mark_mistakes
 from gpu_roads.training.network import RoadNet
 from gpu_roads.training.optimise import Trainer
@@ -43,6 +45,15 @@ class Recipe:
     start: str | None  # SHA-256 of the model that is fine-tuned, and after a comma that of one blended in
     design: str
     teacher: str | None  # SHA-256 too; of several, with commas between
+    minutes: float | None = None  # of learning, after which fewer steps will do
+
+
+class Pace(NamedTuple):
+    """How the learning went."""
+
+    steps: int
+    crops_per_s: float
+    waiting_share: float  # of its time, for the next lesson
 
 
 def checkpoint_path(output: Path) -> Path:
@@ -59,15 +70,18 @@ def fit_network(
     device: str,
     cores: int,
     scene_options: dict[str, Any],
-    on_step: Callable[[int, float], None],
-) -> tuple[RoadNet, list[NDArray[Any]]]:
-    """Train `net`, or the network of `checkpoint` where that exists. Returns it, and typical batches of its input."""
+    on_step: Callable[[int, int, float], None],
+) -> tuple[RoadNet, list[NDArray[Any]], Pace]:
+    """Train `net`, or the network of `checkpoint` where that exists.
+
+    Returns it, typical batches of its input, and the pace. `on_step` gets the step, the steps and the loss.
+    """
     names = repr([[pair.image.name for pair in pairs] for pairs in sets])
     identity = asdict(recipe) | {"scenes": hashlib.sha256(names.encode()).hexdigest()}
     state = None
     if checkpoint.exists():
         identity, state = _read_checkpoint(checkpoint, identity, device)
-    examples = [Examples(pairs, scene_options) for pairs in sets]
+    examples = [Examples(pairs, scene_options, cores) for pairs in sets]
     # Mistakes are marked before a checkpoint replaces the network, so that a resumed run cuts the same crops. A large
     # model is its own teacher: most of what it gets wrong are faults of the labels.
     if recipe.start and (teachers or net.design is not LARGE):
@@ -75,26 +89,40 @@ def fit_network(
             mark_mistakes(one, net, teachers, device)
     if state is not None:
         net = RoadNet(DESIGNS[identity["design"]])
-    trainer = Trainer(net, steps=recipe.steps, rate=recipe.rate, device=device)
+    trainer = Trainer(
+        net, steps=recipe.steps, rate=recipe.rate, device=device, seconds=60 * (recipe.minutes or math.inf)
+    )
     if state is not None:
         trainer.restore(state)
     # By default a small set weighs more than its size, so that a large one does not drown it.
     shares = recipe.shares or [sum(piece.area for piece in one.pieces) ** 0.5 for one in examples]
     lessons = Lessons(examples, shares, teachers, recipe.batch_size, recipe.seed, device)
-    # A teacher's lesson takes about as long to make as to learn, and a GPU would wait for any lesson.
-    making_cores = min(cores // 2, _MOST_MAKERS) if teachers or device == "cuda" else 0
+    saved = time.monotonic()
+    with closing(_made_ahead(lessons, range(trainer.step, recipe.steps), cores)) as made:
+        for loss in trainer.run(made):
+            if trainer.step == trainer.steps or time.monotonic() - saved > _SAVE_EVERY_S:
+                with staged(checkpoint) as path:
+                    torch.save({"version": CHECKPOINT_VERSION, "identity": identity, "trainer": trainer.state()}, path)
+                saved = time.monotonic()
+            on_step(trainer.step, trainer.steps, loss)
+    rng, seconds = np.random.default_rng(recipe.seed), trainer.seconds or math.inf
+    pace = Pace(
+        trainer.step, round(trainer.step * recipe.batch_size / seconds, 1), round(trainer.seconds_waited / seconds, 3)
+    )
+    return net, [draw_batch(examples, shares, 2, rng).image.numpy() for _ in range(_CALIBRATION_BATCHES)], pace
+
+
+def _made_ahead(lessons: Lessons, steps: range, cores: int) -> Generator[Lesson, None, None]:
+    """Share the cores out between making lessons and learning from them."""
+    if lessons.device == "cuda":
+        torch.set_num_threads(1)
+        torch.backends.cudnn.benchmark = True  # from here on, all batches have one shape
+        return lessons.from_processes(steps, max(cores - 1, 1))
+    # A teacher's lesson takes about as long to make as to learn.
+    making_cores = min(cores // 2, _MOST_MAKERS) if lessons.teachers else 0
     torch.set_num_threads(cores - making_cores)
     # Where lessons are the slower half, one more thread takes up the time that the learning waits.
-    makers = min(making_cores + 1, _MOST_MAKERS) if making_cores else 0
-    saved = time.monotonic()
-    for loss in trainer.run(lessons.of_steps(range(trainer.step, recipe.steps), makers)):
-        if trainer.step == recipe.steps or time.monotonic() - saved > _SAVE_EVERY_S:
-            with staged(checkpoint) as path:
-                torch.save({"version": CHECKPOINT_VERSION, "identity": identity, "trainer": trainer.state()}, path)
-            saved = time.monotonic()
-        on_step(trainer.step, loss)
-    rng = np.random.default_rng(recipe.seed)
-    return net, [draw_batch(examples, shares, 2, rng).image.numpy() for _ in range(_CALIBRATION_BATCHES)]
+    return lessons.of_steps(steps, min(making_cores + 1, _MOST_MAKERS) if making_cores else 0)
 
 
 def _read_checkpoint(path: Path, identity: dict[str, Any], device: str) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -7,6 +7,7 @@ namespace gr {
 bool use_avx2 = false, use_avx512 = false, use_vnni = false;
 
 void bind_channels(nb::module_&);
+void bind_crops(nb::module_&);
 void bind_footprint(nb::module_&);
 void bind_gaps(nb::module_&);
 void bind_graphs(nb::module_&);
@@ -36,7 +37,7 @@ NB_MODULE(_native, module) {
 #endif
     module.attr("simd") = use_vnni ? "avx512-vnni" : use_avx512 ? "avx512" : use_avx2 ? "avx2" : "portable";
     for (auto add :
-         {bind_channels, bind_footprint, bind_gaps, bind_graphs, bind_kmeans, bind_network, bind_polylines, bind_radar,
-          bind_radon, bind_samples, bind_skeleton, bind_steger, bind_texture, bind_twin, bind_ways})
+         {bind_channels, bind_crops, bind_footprint, bind_gaps, bind_graphs, bind_kmeans, bind_network, bind_polylines,
+          bind_radar, bind_radon, bind_samples, bind_skeleton, bind_steger, bind_texture, bind_twin, bind_ways})
         add(module);
 }

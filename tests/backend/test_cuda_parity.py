@@ -1,14 +1,22 @@
 """CUDA against the CPU: on the emulated grid, and with `pytest -m gpu` on hardware."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from rasterio import Affine
 
 import gpu_roads
 from gpu_roads.backend import get_backend
 from gpu_roads.diagnostics.checks import CHECKS, Answer, Drawing, agree
 from gpu_roads.ops import channels, footprint, radon, samples, skeleton, steger, texture
+from gpu_roads.scene import reader
+from gpu_roads.scene.exclusion import with_exclusion
+from gpu_roads.scene.grid import Grid
+from gpu_roads.scene.scene import open_scene
 from tests import drawing
 from tests.conftest import METHODS
+from tests.drawing import NORTH_UP
 from tests.emulator.grid import KernelFault
 
 CROSSING = [[(0, 60), (170, 75)], [(90, 0), (80, 150)]]
@@ -187,3 +195,23 @@ def test_the_emulator_notices_wrong_launches(emulated_gpu, monkeypatch):
 def test_nan_agrees_with_nothing():
     answer = Answer((np.array([np.nan]),), True)
     assert not agree(answer, answer)
+
+
+@pytest.mark.parametrize("gsd", [0.6, 3])
+@pytest.mark.parametrize("form", ["gaps", "scaled", "sharpened", "radar"])
+def test_a_scene_is_read_alike_through_either_device(cuda, cpu, tmp_path, form, gsd):
+    image = np.random.default_rng(0).uniform(1, 900, (4, 30, 41)).astype(np.float32 if form == "gaps" else np.uint16)
+    image[:, 5:9, 7:20] = np.nan if form == "gaps" else 0
+    cloud = drawing.save(tmp_path / "cloud.tif", np.eye(9, dtype=np.uint8), transform=NORTH_UP @ Affine.scale(4 * gsd))
+    path = drawing.save(tmp_path / "scene.tif", image, transform=NORTH_UP @ Affine.scale(gsd))
+    radar = {"sensor": "sar", "radar_scale": "amplitude", "bands": "pan=1"}
+    changes = {"scaled": {"scaling": ((0.5, 3),) * 4}, "sharpened": {"sharpening_band": 4}}.get(form, {})
+    patches = []
+    for backend in (cuda, cpu):
+        scene = replace(open_scene(path, **radar if form == "radar" else {"bands": "red=1,green=2,blue=3"}), **changes)
+        grid = Grid.near(with_exclusion(scene, str(cloud), ()), 1.0, tuple(scene.roles), upsample=True)
+        with backend.task():
+            patch = reader.read(grid, grid.box, backend)
+        patches.append(Answer((patch.pixels, patch.valid), True))
+    assert agree(*patches)
+    assert 0.6 < patch.valid.mean() < 0.95

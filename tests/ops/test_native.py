@@ -21,6 +21,7 @@ KERNEL_TESTS = [
     "tests/ops/test_twin.py",
     "tests/ops/test_samples.py",
     "tests/ops/test_gaps.py",
+    "tests/ops/test_crops.py",
     "tests/backend/test_graphs.py",
     f"{__file__}::test_every_kernel_refuses_a_wrong_array",
 ]

@@ -22,8 +22,8 @@ def test_a_scene_gets_crops_by_the_root_of_its_roads_length(tmp_path, monkeypatc
         for name, roads in (("country", GRID[:1]), ("town", GRID))
     ]
     examples, rng, chosen = Examples(pairs, {}), np.random.default_rng(0), []
-    planes, (country, town) = examples.planes, examples.pieces
-    monkeypatch.setattr(examples, "planes", lambda piece: chosen.append(piece) or planes(piece))
+    pixels, (country, town) = examples.pixels, examples.pieces
+    monkeypatch.setattr(examples, "pixels", lambda piece: chosen.append(piece) or pixels(piece))
     for _ in range(400):
         cut_crop(examples, "road", 1, rng)
     assert town.road_length > 3 * country.road_length

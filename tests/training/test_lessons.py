@@ -1,6 +1,9 @@
 """The batches and the teachers' answers that the steps learn from."""
 
+import multiprocessing
 import threading
+from itertools import islice, repeat
+from types import SimpleNamespace
 
 import pytest
 
@@ -65,3 +68,42 @@ def test_teachers_see_the_crops_without_their_disguises(lessons_of):
         for pair in zip(batch.image, taught, strict=True)
     ]
     assert 0.5 < sum(same) / len(same) < 0.95
+
+
+def test_processes_make_the_same_lessons_in_half_floats_and_end_with_them(lessons_of):
+    lessons, steps = lessons_of(lambda image: image + 0, lambda image: image + 1), range(3, 10**8)
+    made = lessons.from_processes(steps, 2)
+    for step in steps[:5]:
+        torch.testing.assert_close(next(made), lessons.of_step(step), rtol=1e-3, atol=5e-3)
+    made.close()
+    assert not multiprocessing.active_children()
+
+
+def test_a_limit_of_time_sets_the_steps_and_the_rate_falls_by_its_end(lessons_of, monkeypatch):
+    from gpu_roads.training import optimise
+    from gpu_roads.training.layers import SMALL
+    from gpu_roads.training.network import RoadNet
+
+    rates, lesson = [], lessons_of().of_step(0)
+    monkeypatch.setattr(optimise, "time", SimpleNamespace(monotonic=lambda: 2.0 * len(rates)))
+    monkeypatch.setattr(optimise.Trainer, "_update", lambda _, rate: rates.append(rate))
+    first, second = (optimise.Trainer(RoadNet(SMALL), steps=10**8, rate=1, device="cpu", seconds=20) for _ in range(2))
+    list(islice(first.run(repeat(lesson)), 4))
+    second.restore(first.state())
+    assert len(list(second.run(repeat(lesson)))) == 6
+    assert (max(rates), rates[-1]) == pytest.approx((1, 1 / 7))
+
+
+def test_processes_cut_up_the_same_examples(tmp_path, monkeypatch):
+    from gpu_roads.training import examples
+    from gpu_roads.training.pairs import find_pairs
+
+    for seed in range(3):
+        drawing.save(tmp_path / f"images/{seed}.tif", drawing.photo(GRID, 9, (200 + seed, 300), seed=seed))
+    pairs = find_pairs(tmp_path / "images", drawing.save_vectors(tmp_path / "grid.geojson", on_map(lines(*GRID))))
+    monkeypatch.setattr(examples, "_SCENES_PER_PROCESS", 1)
+    alone, apart = (examples.Examples(pairs, {}, cores) for cores in (1, 2))
+    assert [piece.shape for piece in apart.pieces] == [(200, 300), (201, 300), (202, 300)]
+    assert [apart.planes(one).tobytes() for one in apart.pieces] == [
+        alone.planes(one).tobytes() for one in alone.pieces
+    ]

@@ -149,6 +149,12 @@ def test_an_interrupted_run_resumes_to_the_same_model(train, tmp_path, monkeypat
     assert (tmp_path / "model.onnx").read_bytes() == (tmp_path / "whole.onnx").read_bytes()
 
 
+def test_minutes_and_steps_each_end_the_learning(train):
+    assert train("--minutes", 0.001).json["steps"] < 100
+    result = train("--minutes", 60, "--steps", 3, "--overwrite").json
+    assert (result["steps"], result["crops_per_s"] > 0, 0 < result["waiting_share"] < 1) == (3, True, True)
+
+
 def test_a_blend_starts_from_the_mean_of_two_models(train, tmp_path):
     from gpu_roads.methods.learned.model import SHIPPED
     from gpu_roads.training.layers import FIRST
