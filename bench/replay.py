@@ -8,7 +8,7 @@ An answer that FOLDER lacks is computed and stored, so the first run of a comman
 import sys
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 
 def main() -> None:
@@ -21,16 +21,17 @@ def main() -> None:
 
     from gpu_roads.methods.learned import running
 
-    folder, compute = Path(sys.argv.pop(1)), running.run_program
+    folder, compute, lay_out = Path(sys.argv.pop(1)), running.run_program, cast(Any, running.byte_program)
 
-    def stored(backend: Any, program: Any, pixels: Any, *others: Any) -> Any:
+    def stored(backend: Any, model: Any, pixels: Any, *others: Any) -> Any:
         path = folder / f"{'x'.join(map(str, pixels.shape))}-{zlib.crc32(pixels[0, ::61, ::61].tobytes())}.npy"
         if not path.exists():
             folder.mkdir(parents=True, exist_ok=True)
-            np.save(path, compute(backend, program, pixels, *others))
+            np.save(path, compute(backend, lay_out(model), pixels, *others))
         return np.asarray(np.load(path, mmap_mode="r"))
 
     running.run_program = stored  # type: ignore[assignment]
+    running.byte_program = lambda model: model  # type: ignore[assignment, return-value]
     cli.main()
 
 

@@ -30,7 +30,9 @@ template <class T, class Level> GR_HD T without_pinhole(Level level) {
 
 // Both rules work on cells that are off, weak or on; all cells take each step together.
 enum Cell : u8 { kOff = 0, kWeak = 1, kOn = 255 };
-GR_HD u8 graded(int level, int low, int high) { return level >= high ? kOn : level >= low ? kWeak : kOff; }
+template <class T> GR_HD T graded(T level, T low, T high) {
+    return level >= high ? T{} + u8(kOn) : level >= low ? T{} + u8(kWeak) : T{} + u8(kOff);
+}
 
 // A rule decides for each bit of a `T` at once. `is_on(dx, dy)` has the bits of the cells that lie so far from those.
 struct Hysteresis {
@@ -113,32 +115,41 @@ GR_HD void store_edge(int* edge, int from, int to, int sum, int pixels) {
     edge[0] = from, edge[1] = to, edge[2] = sum, edge[3] = pixels;
 }
 
-// The shortest of eight chords through a pixel, between the places where the level has halved.
-// Writes the chord's middle, as an offset (x, y), and its length.
+// A cross section tries this many axes, each turned from the last.
+constexpr int kAxes = 8;
+GR_HD void turn_axis(float& dx, float& dy) {
+    const float turned = dx * 0.92387953f - dy * 0.38268343f;
+    dy = dx * 0.38268343f + dy * 0.92387953f, dx = turned;
+}
+// Where the level passes `half`, if it has `level` at the distance `at`, and was `inside` a step before.
+template <class T> GR_HD T distance_to_edge(float at, float half, T level, T inside) {
+    return at - (half - level) / (inside - level);
+}
+// Writes a chord's middle, as an offset (x, y), and its length.
+GR_HD void store_chord(float* section, float ahead, float behind, float dx, float dy) {
+    section[0] = 0.5f * (ahead - behind) * dx, section[1] = 0.5f * (ahead - behind) * dy, section[2] = ahead + behind;
+}
+
+// The shortest of the chords through a pixel, between the places where the level has halved.
 GR_HD void cross_section(const Plane& levels, int pixel, int reach, float* section) {
     const int x = pixel % levels.width, y = pixel / levels.width;
     const float own = float(levels.data[pixel]), half = 0.5f * own;
-    float best = float(2 * reach), shift_x = 0, shift_y = 0, dx = 1, dy = 0;
-    for (int axis = 0; axis < 8; ++axis) {
+    float best[3] = {0, 0, float(2 * reach)}, dx = 1, dy = 0;
+    for (int axis = 0; axis < kAxes; ++axis, turn_axis(dx, dy)) {
         auto distance = [&](float sign, float limit) {
             float inside = own, at = 1;
             for (; at < limit + 1.f; at += 1) {
                 const float level = levels.beside(x, y, sign * at * dx, sign * at * dy);
-                if (level < half) return at - (half - level) / (inside - level);
+                if (level < half) return distance_to_edge(at, half, level, inside);
                 inside = level;
             }
             return at;
         };
-        const float ahead = distance(1.f, lesser(best, float(reach))),
-                    behind = distance(-1.f, lesser(best - ahead, float(reach)));
-        if (ahead + behind < best) {
-            best = ahead + behind;
-            shift_x = 0.5f * (ahead - behind) * dx, shift_y = 0.5f * (ahead - behind) * dy;
-        }
-        const float turned = dx * 0.92387953f - dy * 0.38268343f;
-        dy = dx * 0.38268343f + dy * 0.92387953f, dx = turned;
+        const float ahead = distance(1.f, lesser(best[2], float(reach))),
+                    behind = distance(-1.f, lesser(best[2] - ahead, float(reach)));
+        if (ahead + behind < best[2]) store_chord(best, ahead, behind, dx, dy);
     }
-    section[0] = shift_x, section[1] = shift_y, section[2] = best;
+    section[0] = best[0], section[1] = best[1], section[2] = best[2];
 }
 
 }  // namespace gr

@@ -15,9 +15,9 @@ from gpu_roads.errors import RunError
 T = TypeVar("T")
 Consume = Callable[[Any, Any], None]
 Function = Callable[..., Any]
-# Forming a network holds Python's lock for about half its time, and is a third of the host's work. So with enough
-# threads, and enough blocks to repay their start, further processes take it on: one for every few threads.
-_THREADS_PER_FORMER, _BLOCKS_PER_FORMER = 3, 4
+# Forming a network holds Python's lock more than any other step. So with enough threads, and enough blocks to repay
+# their start, further processes take it on. Beside a GPU it is a far larger share of the threads' work.
+_THREADS_PER_FORMER, _BLOCKS_PER_FORMER = {"cpu": 8, "cuda": 2}, 4
 # A cluster with no worker for this long has lost them for good.
 PATIENCE_S = 120.0
 
@@ -53,7 +53,7 @@ class Threads:
         self.gpu_load = threads, 1
 
     def for_blocks(self, form: Function, count: int) -> AbstractContextManager[Function]:
-        if (processes := min(self.threads // _THREADS_PER_FORMER, count // _BLOCKS_PER_FORMER)) < 2:
+        if (processes := min(self.threads // _THREADS_PER_FORMER[self.device], count // _BLOCKS_PER_FORMER)) < 2:
             return nullcontext(form)
         from gpu_roads.engine.processes import in_processes
 

@@ -113,6 +113,25 @@ GR_HD u64 spread_bits(u64 bits) {
     return ((bits * 0x0101010101010101ull & 0x8040201008040201ull) + 0x7f7f7f7f7f7f7f7full) >> 7 &
            0x0101010101010101ull;
 }
+// The same for 32 bytes, whose bits spread to 0 or 255.
+GR_HD u32 top_bits_of(Bytes bytes) {
+#if defined(__SSE2__)
+    typedef char Half __attribute__((vector_size(16)));
+    const Words words = Words(bytes);
+    typedef u64 HalfWords __attribute__((vector_size(16)));
+    return u32(__builtin_ia32_pmovmskb128(Half(HalfWords{words[0], words[1]}))) |
+           u32(__builtin_ia32_pmovmskb128(Half(HalfWords{words[2], words[3]}))) << 16;
+#else
+    u32 bits = 0;
+    for (int k = 0; k < 4; ++k) bits |= u32(top_bits(Words(bytes)[k])) << 8 * k;
+    return bits;
+#endif
+}
+GR_HD Bytes spread_bits_of(u32 bits) {
+    Words own = (Words{} + bits) >> Words{0, 8, 16, 24} & 255;
+    own |= own << 8, own |= own << 16, own |= own << 32;
+    return Bytes(Bytes(own & 0x8040201008040201ull) != 0);
+}
 // A bit for each of eight bytes that is not zero.
 GR_HD u64 nonzero_bits(u64 bytes) {
     constexpr u64 kLow = 0x7f7f7f7f7f7f7f7full;
@@ -123,8 +142,8 @@ GR_HD u64 nonzero_bits(u64 bytes) {
 template <class Visit> GR_HD void each_nonzero(const u8* bytes, int first, int past, Visit visit) {
     int i = first;
     for (; i + 64 <= past; i += 64) {
-        u64 bits = 0;
-        for (int k = 0; k < 64; k += 8) bits |= nonzero_bits(load<u64>(bytes + i + k)) << k;
+        auto nonzero = [&](int k) { return u64(top_bits_of(Bytes(load<Bytes>(bytes + i + k) != 0))) << k; };
+        u64 bits = nonzero(0) | nonzero(32);
         for (; bits; bits &= bits - 1) visit(i + __builtin_ctzll(bits));
     }
     for (; i < past; ++i)

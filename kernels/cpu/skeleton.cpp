@@ -27,10 +27,6 @@ void close_pinholes(In<u8> level_array, int height, int width, Out<u8> closed_ar
     });
 }
 
-GR_HD void grade_row(const u8* __restrict levels, u8 low, u8 high, u8* __restrict cells, int count) {
-    for (int x = 0; x < count; ++x) cells[x] = graded(levels[x], low, high);
-}
-
 // A bit for each cell, with a rim of zeros.
 struct BitPlane {
     static constexpr int kAtOnce = sizeof(Words) / sizeof(u64);
@@ -41,16 +37,6 @@ struct BitPlane {
         : words((width + 64 * kAtOnce - 1) / (64 * kAtOnce) * kAtOnce), bits(size_t(height + 2) * (words + 2)) {}
     GR_HD int stride() const { return words + 2; }
     GR_HD u64* row(int y) { return bits.data() + i64(y + 1) * stride() + 1; }
-
-    // `cells` fill all of a row's words.
-    GR_HD void mark(int y, const u8* cells, u8 wanted) {
-        u8* __restrict bytes = reinterpret_cast<u8*>(row(y));
-        for (int i = 0, count = 8 * words; i < count; i += 4) {
-            u64 equal[4];
-            store(equal, load<Bytes>(cells + 8 * i) == wanted);
-            for (int k = 0; k < 4; ++k) bytes[i + k] = u8(top_bits(equal[k]));
-        }
-    }
 };
 
 // Writes which of a row's `live` cells change in this step, and tells whether any does.
@@ -99,21 +85,31 @@ template <class Rule> void run_steps(In<u8> before_array, int height, int width,
     require(low >= 1 && low <= 255 && high >= 1 && high <= 255, "the thresholds");
     require(before != after, "after");
     BitPlane on(height, width), weak(height, width);
-    std::vector<u8> row(64 * on.words);
+    const int whole = width / 32 * 32;
 
-    with_simd([&, cells = row.data()] {
+    with_simd([&] {
         for (int y = 0; y < height; ++y) {
-            grade_row(before + y * width, u8(low), u8(high), cells, width);
-            on.mark(y, cells, kOn);
-            if (low < high) weak.mark(y, cells, kWeak);
+            u8 *ons = reinterpret_cast<u8*>(on.row(y)), *weaks = reinterpret_cast<u8*>(weak.row(y));
+            auto mark = [&](int x, Bytes levels) {
+                const Bytes cells = graded(levels, Bytes{} + u8(low), Bytes{} + u8(high));
+                store(ons + x / 8, top_bits_of(cells));
+                if (low < high) store(weaks + x / 8, top_bits_of(Bytes(cells == u8(kWeak))));
+            };
+            for (int x = 0; x < whole; x += 32) mark(x, load<Bytes>(before + y * width + x));
+            Bytes rest{};
+            std::memcpy(&rest, before + y * width + whole, width - whole);
+            if (whole < width) mark(whole, rest);
         }
         BitPlane live = Rule::from == kOn ? on : weak;
         *changed |= take_steps<Rule>(on, live, height, steps);
         for (int y = 0; y < height; ++y) {
             const u8 *ons = reinterpret_cast<u8*>(on.row(y)), *weaks = reinterpret_cast<u8*>(weak.row(y));
-            for (int i = 0, count = (width + 7) / 8; i < count; ++i)
-                store(cells + 8 * i, spread_bits(ons[i]) * kOn | spread_bits(weaks[i]) * kWeak);
-            std::memcpy(after + y * width, cells, width);
+            auto cells = [&](int x) {
+                return spread_bits_of(load<u32>(ons + x / 8)) | (spread_bits_of(load<u32>(weaks + x / 8)) & u8(kWeak));
+            };
+            for (int x = 0; x < whole; x += 32) store(after + y * width + x, cells(x));
+            const Bytes rest = whole < width ? cells(whole) : Bytes{};
+            std::memcpy(after + y * width + whole, &rest, width - whole);
         }
     });
 }
@@ -138,6 +134,70 @@ void trace_edges(In<u8> skeleton, In<u8> levels, int height, int width, int orig
     });
 }
 
+// All axes at once, a lane to each, for the usual road that is narrow and lies inside the image.
+class Rays {
+    static constexpr int kSteps = 24;
+    struct Step {
+        int offset[kAxes];
+        float across[kAxes], down[kAxes];
+    } steps[kSteps][2];
+    float dx[kAxes], dy[kAxes];
+    Plane levels;
+    int count;
+
+    GR_HD Floats levels_at(const u8* own, const Step& step) const {
+        auto four = [&](int axis) {
+            const u8* at = own + step.offset[axis];
+            return int(load<u16>(at) | u32(load<u16>(at + levels.width)) << 16);
+        };
+        const Ints bytes{four(0), four(1), four(2), four(3), four(4), four(5), four(6), four(7)};
+        auto byte = [&](int k) { return __builtin_convertvector(bytes >> 8 * k & 255, Floats); };
+        return bilinear(byte(0), byte(1), byte(2), byte(3), load<Floats>(step.across), load<Floats>(step.down));
+    }
+
+   public:
+    Rays(const Plane& levels, int reach) : levels(levels), count(lesser(reach, kSteps)) {
+        float x = 1, y = 0;
+        for (int axis = 0; axis < kAxes; ++axis, turn_axis(x, y)) {
+            dx[axis] = x, dy[axis] = y;
+            for (int k = 0; k < 2 * count; ++k) {
+                const float at = float(k / 2 + 1) * (k % 2 ? -1.f : 1.f), left = floorf(at * x), top = floorf(at * y);
+                Step& step = steps[k / 2][k % 2];
+                step.offset[axis] = int(i64(top) * levels.width + i64(left));
+                step.across[axis] = at * x - left, step.down[axis] = at * y - top;
+            }
+        }
+    }
+
+    // As `cross_section`, or else false.
+    GR_HD bool cut(int pixel, float* section) const {
+        const int x = pixel % levels.width, y = pixel / levels.width;
+        const int room = std::min({count, x - 1, y - 1, levels.width - 3 - x, levels.height - 3 - y});
+        const float own = float(levels.data[pixel]), half = 0.5f * own;
+        Floats inside[2] = {all_lanes<Floats>(own), all_lanes<Floats>(own)}, distance[2] = {};
+        Ints is_open[2] = {Ints{} - 1, Ints{} - 1};
+        for (int k = 0; k < room; ++k) {
+            for (int side = 0; side < 2; ++side) {
+                const Floats level = levels_at(levels.data + pixel, steps[k][side]);
+                const Floats edge = distance_to_edge(float(k + 1), half, level, inside[side]);
+                const Floats at_least = level < half ? edge : all_lanes<Floats>(float(k + 1));
+                distance[side] = is_open[side] ? at_least : distance[side];
+                is_open[side] &= level >= half, inside[side] = level;
+            }
+            const Floats length = distance[0] + distance[1];
+            Floats least = length;
+            for (int apart : {4, 2, 1}) least = lesser(least, picked(least, Ints{0, 1, 2, 3, 4, 5, 6, 7} ^ apart));
+            const Ints is_least = length == least;
+            if (any(is_least & (is_open[0] | is_open[1]))) continue;
+            int axis = 0;
+            for (int lane = kAxes - 1; lane >= 0; --lane) axis = is_least[lane] ? lane : axis;
+            store_chord(section, distance[0][axis], distance[1][axis], dx[axis], dy[axis]);
+            return least[0] < float(count);
+        }
+        return false;
+    }
+};
+
 void cross_sections(In<u8> level_array, int height, int width, In<int> pixel_array, int count, int reach,
                     Out<float> section_array) {
     const Plane levels = plane(level_array, height, width, "levels");
@@ -145,7 +205,10 @@ void cross_sections(In<u8> level_array, int height, int width, In<int> pixel_arr
     float* sections = sized(section_array, 3 * i64(count), "sections");
     require(reach >= 1 && reach <= 4096, "reach");
     with_simd([=] {
-        for (int i = 0; i < count; ++i) cross_section(levels, pixels[i], reach, sections + 3 * i64(i));
+        const Rays rays(levels, reach);
+        for (int i = 0; i < count; ++i)
+            if (!rays.cut(pixels[i], sections + 3 * i64(i)))
+                cross_section(levels, pixels[i], reach, sections + 3 * i64(i));
     });
 }
 

@@ -13,7 +13,7 @@ __device__ void run_steps(const Plane& before, int low, int high, int steps, u8*
     u8 *now = shared_at<u8>(), *next = now + span * span;
     int any_on = 0;
     Block{}.each(span * span, [&](int i) {
-        now[i] = graded(before.or_zero(left + i % span, top + i / span), low, high);
+        now[i] = u8(graded(before.or_zero(left + i % span, top + i / span), low, high));
         any_on |= now[i] == kOn;
     });
     const int rounds = __syncthreads_or(any_on) ? steps : 0;
@@ -42,9 +42,8 @@ __device__ void run_steps(const Plane& before, int low, int high, int steps, u8*
 extern "C" __global__ void close_pinholes(const u8* levels, int height, int width, u8* closed) {
     const int x = thread_number() % width, y = thread_number() / width;
     if (y < height)
-        closed[y * width + x] = u8(without_pinhole<int>([&](int dx, int dy) {
-            return Plane{levels, height, width}.or_zero(x + dx, y + dy);
-        }));
+        closed[y * width + x] = u8(
+            without_pinhole<int>([&](int dx, int dy) { return Plane{levels, height, width}.or_zero(x + dx, y + dy); }));
 }
 
 extern "C" __global__ void grow_cells(const u8* before, int height, int width, int low, int high, int steps, u8* after,

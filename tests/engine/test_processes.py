@@ -20,11 +20,11 @@ def test_many_threads_hand_their_blocks_to_processes_and_the_file_is_the_same(co
     scene, counts = drawing.save(tmp_path / "scene.tif", np.tile(drawing.photo(drawing.GRID, 9), (1, 2, 2))), []
     real = processes.in_processes
     monkeypatch.setattr(processes, "in_processes", lambda form, count: (counts.append(count), real(form, count))[1])
-    for workers in (1, 6):
+    for workers in (1, 16):
         options = ("--set", "block_m=200", "--tile-size", 512, "--workers", workers)
         assert command("extract", scene, *options, "-o", f"{workers}.gpkg").status == 0
     assert counts == [2]
-    assert content(tmp_path / "6.gpkg") == content(tmp_path / "1.gpkg")
+    assert content(tmp_path / "16.gpkg") == content(tmp_path / "1.gpkg")
 
 
 def test_a_process_that_dies_gets_one_line():

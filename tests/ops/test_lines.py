@@ -184,3 +184,22 @@ def test_toes_give_the_class_and_the_arms_at_any_rotation(cpu, kind, arms, groun
         assert KINDS[classify(measures, wheel)[0]] == kind
         apart = (measures["toe_spoke"][0, : len(arms), None] * 360 / 64 - turn - arms + 180) % 360 - 180
         assert np.abs(apart).min(axis=0).max() < 10
+
+
+@given(st.integers(0, 10_000), st.sampled_from([3, 20, 120]))
+def test_a_cross_section_is_the_shortest_of_eight_chords(cpu, seed, reach):
+    """Inside the image a CPU cuts along all axes at once, and near its border along one after another."""
+    rng = np.random.default_rng(seed)
+    field = ndimage.gaussian_filter(rng.normal(0, 1, (70, 90)), rng.uniform(2, 12))
+    levels = (128 + 200 * field / field.std()).clip(0, 255).astype(np.uint8)
+    pixels = rng.choice(np.flatnonzero(levels > 30), 20)
+    steps, angles = np.arange(reach + 1), np.radians(np.arange(16) * 22.5)[:, None]
+    for pixel, width in zip(pixels, skeleton.cross_sections(cpu, levels, pixels, reach).width, strict=True):
+        y, x = divmod(pixel, 90)
+        places = [y + steps * np.sin(angles), x + steps * np.cos(angles)]
+        rays = ndimage.map_coordinates(levels, places, float, order=1, mode="nearest") - levels[y, x] / 2
+        ends = np.full(16, reach + 1.0)
+        for number, ray in enumerate(rays):
+            if (k := np.argmax(ray < 0)) > 0:
+                ends[number] = k + ray[k] / (ray[k - 1] - ray[k])
+        assert width == pytest.approx(min((ends[:8] + ends[8:]).min(), 2 * reach), abs=0.01)
