@@ -1,6 +1,7 @@
 """Choosing the device, and how the engine treats a GPU."""
 
 import os
+import shutil
 import sys
 import threading
 import time
@@ -137,6 +138,16 @@ def test_a_batch_shares_one_gpu_among_processes(
     assert (clusters, "radon_lines" in emulated_gpu.launches) == ([(layout, 0)], True)
     monkeypatch.setenv(node.PROCESSES_VARIABLE, "many")
     assert command("batch", scene, "-o", "other").refused(node.PROCESSES_VARIABLE, "many")
+
+
+def test_a_batch_of_real_scenes_gives_the_cpus_networks(emulated_gpu, clusters, data, tmp_path):
+    for number, path in enumerate(sorted((data / "naip/val/images").iterdir())[:3]):
+        (tmp_path / "in").mkdir(exist_ok=True)
+        shutil.copyfile(path, tmp_path / f"in/{number}.tif")
+    options = {"set": {"int8": False, "threshold": 0.7}}
+    found, wanted = (gpu_roads.batch(tmp_path / "in", tmp_path / one, device=one, **options) for one in ("cuda", "cpu"))
+    assert (len(found.done), emulated_gpu.launches.count("road_levels"), wanted.length_km > 0.2) == (3, 3, True)
+    assert found.length_km == pytest.approx(wanted.length_km, rel=0.02)
 
 
 def test_each_worker_sees_only_its_own_gpu(monkeypatch):
