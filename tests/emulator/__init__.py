@@ -1,1 +1,1 @@
-"""The real `.cu` sources on an emulated grid, behind stand-ins for CuPy, cuCIM and dask-cuda."""
+"""The real `.cu` sources on an emulated grid, behind stand-ins for CuPy."""
