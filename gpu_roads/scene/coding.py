@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from gpu_roads.backend import get_backend
 from gpu_roads.errors import InputError
 from gpu_roads.ops.channels import grey_levels
+from gpu_roads.ops.kernel import MAX_BANDS
 from gpu_roads.ops.samples import GAP, Rule, flag_samples
 
 # Compression moves a colour by up to this many levels in a band.
@@ -47,6 +48,9 @@ class RoadCoding:
             )
         if self.weights:
             weights = 255 * np.array([*self.weights, self.constant])
+            if len(samples) > MAX_BANDS:  # more classes than the kernel holds
+                samples = np.tensordot(weights[None, :-1].astype(np.float32), samples, 1)
+                weights = np.array([1, weights[-1]])
             return grey_levels(cpu, samples, np.ones(samples.shape[1:], np.uint8), weights), known
         classes = (Rule((value,), 255) for value in self.classes)
         return matching(*classes, *(Rule(colour, 255, COLOUR_TOLERANCE) for colour in self.colours)), known

@@ -95,6 +95,19 @@ def test_a_map_of_classes_asks_for_the_road(command, tmp_path, kind, listed, roa
     assert is_the_grid(tmp_path / "roads.gpkg")
 
 
+@pytest.mark.parametrize("classes", [16, 17, 40])
+@pytest.mark.parametrize("kind", ["float32", "uint16", "oblong pixels"])
+def test_probabilities_of_many_classes_are_read_as_those_of_few(command, tmp_path, classes, kind):
+    image = np.stack([*[(1 - SOFT) / (classes - 2)] * (classes - 2), 0.4 * SOFT, 0.6 * SOFT])
+    if kind == "oblong pixels":
+        drawing.save(tmp_path / "map.tif", image.repeat(2, 2), transform=NORTH_UP @ Affine.scale(0.5, 1))
+    else:
+        drawing.save(tmp_path / "map.tif", np.round(image * 10_000).astype(kind))
+    result = command("vectorize", "map.tif", "--road", f"{classes - 2},{classes - 1}")
+    assert result.status == 0, result.err
+    assert is_the_grid(tmp_path / "roads.gpkg")
+
+
 def test_a_road_value_that_is_wrong_is_named(command, tmp_path):
     path = drawing.save(tmp_path / "map.tif", CLASSES)
     assert "warning: " in command("vectorize", path, "--road", 7, "-q").err
