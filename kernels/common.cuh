@@ -32,6 +32,16 @@ template <class T> GR_HD T all_lanes(float value) { return T{} + value; }
 GR_HD int nearest_int(float value) { return int(floorf(value + 0.5f)); }
 GR_HD int wrapped(int index, int count) { return index < 0 ? index + count : index >= count ? index - count : index; }
 
+// The same bits as another type, which is C++20's std::bit_cast.
+template <class To, class From> GR_HD To bit_cast(From value) {
+    static_assert(sizeof(To) == sizeof(From), "the types differ in size");
+    union {
+        From from;
+        To to;
+    } both = {value};
+    return both.to;
+}
+
 GR_HD float root(float value) { return sqrtf(value); }
 template <class Lanes> GR_HD Lanes root(Lanes value) {
     Lanes result;

@@ -53,19 +53,8 @@ struct PathSearch {
 };
 
 // Costs are not negative, so their bits sort as they do.
-GR_HD u32 bits_of(float cost) {
-    union {
-        float value;
-        u32 bits;
-    } number = {cost};
-    return number.bits;
-}
-GR_HD float cost_of(u32 bits) {
-    union {
-        u32 bits;
-        float value;
-    } number = {bits};
-    return number.value;
+template <class Team> GR_HD float least_cost(Team team, float cost) {
+    return bit_cast<float>(team.least(bit_cast<u32>(cost)));
 }
 
 struct GapLattice {
@@ -126,10 +115,10 @@ GR_HD bool paint_best_path(Team team, const GapLattice& lattice, float limit, Pa
             else if (!was_road[cell - swerve] && reached < at_goal)
                 at_goal = reached, at_cell = cell;
         });
-        if (const float found = cost_of(team.least(bits_of(at_goal))); found < best)
+        if (const float found = least_cost(team, at_goal); found < best)
             best = found, goal_row = row, goal_cell = int(team.least(at_goal == found ? at_cell : across));
         team.sync();
-        if (cost_of(team.least(bits_of(cheapest))) >= best) break;
+        if (least_cost(team, cheapest) >= best) break;
     }
     if (!goal_row) return false;
     constexpr int kSide = 2 * kBrushRadius + 1;

@@ -29,18 +29,10 @@ GR_HD u16 to_half(float value) {
 #else
 // Finite values only. A half's bits, moved to a float's places, are the same number times 2^-112.
 GR_HD float from_half(u16 half) {
-    union {
-        u32 bits;
-        float value;
-    } number = {u32(half & 0x8000) << 16 | u32(half & 0x7fff) << 13};
-    return number.value * 0x1p112f;
+    return bit_cast<float>(u32(half & 0x8000) << 16 | u32(half & 0x7fff) << 13) * 0x1p112f;
 }
 GR_HD u16 to_half(float value) {
-    union {
-        float value;
-        u32 bits;
-    } number = {value};
-    const u32 sign = number.bits >> 16 & 0x8000, size = number.bits & 0x7fffffff;
+    const u32 bits = bit_cast<u32>(value), sign = bits >> 16 & 0x8000, size = bits & 0x7fffffff;
     if (magnitude(value) < 0x1p-14f) return u16(sign | u32(rintf(magnitude(value) * 0x1p24f)));
     return u16(sign | (size - (112u << 23) + 0xfff + (size >> 13 & 1)) >> 13);  // to the nearest, or the even one
 }

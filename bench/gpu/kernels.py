@@ -44,12 +44,8 @@ def bytes_per_s(backend: Backend, size: int) -> float:
 
 def _totals(device: str, work: Callable[[str], object]) -> dict[str, _Total]:
     """Those of the tiles. A kernel that only the fit runs counts too."""
-    backend, detect, in_fit, in_tiles = (
-        get_backend(device),
-        tasks.detect,
-        defaultdict[str, _Total](_Total),
-        defaultdict[str, _Total](_Total),
-    )
+    backend, detect = get_backend(device), tasks.detect
+    in_fit, in_tiles = defaultdict[str, _Total](_Total), defaultdict[str, _Total](_Total)
     run, totals = backend.run, in_fit
 
     def timed_run(launch: Launch, *arguments: Any) -> None:

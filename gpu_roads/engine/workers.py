@@ -10,6 +10,7 @@ from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any, Protocol, TypeVar
 
+from gpu_roads.engine import processes
 from gpu_roads.errors import RunError
 
 T = TypeVar("T")
@@ -53,11 +54,9 @@ class Threads:
         self.gpu_load = threads, 1
 
     def for_blocks(self, form: Function, count: int) -> AbstractContextManager[Function]:
-        if (processes := min(self.threads // _THREADS_PER_FORMER[self.device], count // _BLOCKS_PER_FORMER)) < 2:
+        if (formers := min(self.threads // _THREADS_PER_FORMER[self.device], count // _BLOCKS_PER_FORMER)) < 2:
             return nullcontext(form)
-        from gpu_roads.engine.processes import in_processes
-
-        return in_processes(form, processes)
+        return processes.in_processes(form, formers)
 
     def call(self, task: Callable[[], T]) -> T:
         return task()

@@ -98,7 +98,7 @@ def _converted(pixels: NDArray[Any], flags: NDArray[Any], grid: Grid, bands: lis
         levels, valid = scene.coding.probability(pixels, valid, scene.name)
         pixels = levels[None]
     elif scene.radar_scale is not None:
-        pixels = radar.to_power(pixels, scene.radar_scale).astype(np.float32, copy=False)
+        pixels = radar.to_power(pixels, scene.radar_scale)
         valid &= np.isfinite(pixels[0])
     else:
         colours = scene.palette.T.take(pixels[0].astype(int), axis=1, mode="clip")

@@ -1,25 +1,19 @@
 #include "../gaps.cuh"
 
-#include "host.hpp"
+#include "tracing.hpp"
 
 namespace gr {
 namespace {
 
 void loose_ends(In<u8> skeleton, int height, int width, int origin_x, int origin_y, int spacing, int left, int top,
                 int right, int bottom, Out<float> end_array, int capacity, Out<int> found_array) {
-    require(spacing >= 1 && spacing <= 64 && (spacing & (spacing - 1)) == 0, "spacing");
-    require(left >= 0 && top >= 0 && right <= width && bottom <= height, "the window");
-    require(origin_x >= 0 && origin_x < spacing && origin_y >= 0 && origin_y < spacing, "the origin");
     const Tracer tracer{plane(skeleton, height, width, "skeleton"), {}, origin_x, origin_y, spacing};
     LooseEnd* ends = reinterpret_cast<LooseEnd*>(sized(end_array, 4 * i64(capacity), "ends"));
     int* found = sized(found_array, 1, "found");
-    with_simd([=] {
-        for (int y = top; y < bottom; ++y)
-            each_nonzero(tracer.skeleton.data + y * width, left, right, [&](int x) {
-                LooseEnd end;
-                if (tracer.skeleton.data[y * width + x] != kOn || !is_loose_end(tracer, x, y, end)) return;
-                if (const int slot = (*found)++; u32(slot) < u32(capacity)) ends[slot] = end;
-            });
+    each_skeleton_pixel(tracer, left, top, right, bottom, [=](int x, int y) {
+        LooseEnd end;
+        if (!is_loose_end(tracer, x, y, end)) return;
+        if (const int slot = (*found)++; u32(slot) < u32(capacity)) ends[slot] = end;
     });
 }
 

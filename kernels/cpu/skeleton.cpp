@@ -1,7 +1,7 @@
 // Cells are bits, so a step of hysteresis or thinning decides 256 of them at once.
 #include "../skeleton.cuh"
 
-#include "host.hpp"
+#include "tracing.hpp"
 
 namespace gr {
 namespace {
@@ -116,21 +116,13 @@ template <class Rule> void run_steps(In<u8> before_array, int height, int width,
 
 void trace_edges(In<u8> skeleton, In<u8> levels, int height, int width, int origin_x, int origin_y, int spacing,
                  int left, int top, int right, int bottom, Out<int> edge_array, int capacity, Out<int> found_array) {
-    require(spacing >= 1 && spacing <= 64 && (spacing & (spacing - 1)) == 0, "spacing");
-    require(left >= 0 && top >= 0 && right <= width && bottom <= height, "the window");
-    require(origin_x >= 0 && origin_x < spacing && origin_y >= 0 && origin_y < spacing, "the origin");
     const Tracer tracer{plane(skeleton, height, width, "skeleton"), plane(levels, height, width, "levels"), origin_x,
                         origin_y, spacing};
     int *edges = sized(edge_array, 4 * i64(capacity), "edges"), *found = sized(found_array, 1, "found");
-    with_simd([=] {
-        for (int y = top; y < bottom; ++y)
-            each_nonzero(tracer.skeleton.data + y * width, left, right, [&](int x) {
-                if (tracer.skeleton.data[y * width + x] != kOn) return;
-                tracer.trace_from(x, y, [&](auto... edge) {
-                    if (const int slot = (*found)++; u32(slot) < u32(capacity))
-                        store_edge(edges + 4 * i64(slot), edge...);
-                });
-            });
+    each_skeleton_pixel(tracer, left, top, right, bottom, [=](int x, int y) {
+        tracer.trace_from(x, y, [&](auto... edge) {
+            if (const int slot = (*found)++; u32(slot) < u32(capacity)) store_edge(edges + 4 * i64(slot), edge...);
+        });
     });
 }
 
