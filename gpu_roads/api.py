@@ -58,11 +58,11 @@ def extract(
         ).network
 
 
-def vectorize(mask: Any, **options: Any) -> "RoadNetwork":
+def vectorize(raster: Any = None, /, **options: Any) -> "RoadNetwork":
     """Turn a road mask or probability raster into a network.
 
-    `mask` is a file or an array (rows, columns). The options are those of `extract`, but for `method`, and `road`
-    names the road's class or colour.
+    `raster` is a file or an array (rows, columns). The options are those of `extract`, but for `method`, and `road`
+    names the road's class or colour. `mask` is the ground to leave out or, where it stands alone, the raster.
 
     >>> import numpy as np
     >>> mask = np.zeros((100, 100), bool)
@@ -70,7 +70,9 @@ def vectorize(mask: Any, **options: Any) -> "RoadNetwork":
     >>> vectorize(mask, gsd=1)
     <RoadNetwork: 4 roads, 0.20 km, 1 junctions>
     """
-    return extract(mask, **options, method="vectorize")
+    if raster is None:
+        raster = options.pop("mask", None)
+    return extract(raster, **options, method="vectorize")
 
 
 def batch(
@@ -114,6 +116,7 @@ def evaluate(
     *,
     buffer: float = 5.0,
     aoi: File | None = None,
+    everywhere: bool = False,
     crs: str | None = None,
     seed: int = 0,
     road: str | None = None,
@@ -126,6 +129,7 @@ def evaluate(
     `aoi` is a polygon file or a scene. `crs` is that of files which have none. `report` names an
     HTML page, with the scene `image` beneath its map. For folders, `aoi` and `image` may be folders too.
     `road` names the road's class or colour in a reference that is a mask. `buffer` is in metres.
+    Only the ground that a network of ours saw is judged, unless `everywhere`.
 
     >>> scores = evaluate(vectorize("mask.tif"), "reference.geojson")
     >>> round(scores.quality, 2)
@@ -138,6 +142,7 @@ def evaluate(
         reference,
         buffer=buffer,
         aoi=aoi,
+        everywhere=everywhere,
         crs=crs,
         seed=seed,
         road=road,
@@ -155,11 +160,13 @@ def changes(
     moved: float = 25.0,
     max_shift: float = 30.0,
     aoi: File | None = None,
+    everywhere: bool = False,
     crs: str | None = None,
 ) -> "Changes":
     """Mark stretches as new, missing, moved (by over `buffer` and up to `moved` metres) or unchanged.
 
     A constant shift of up to `max_shift` metres between the two is taken out first.
+    Nothing is reported beyond the ground that a network of ours saw, unless `everywhere`.
 
     >>> changes(vectorize("mask.tif"), "reference.geojson")
     <Changes: 0.00 km new, 0.00 km missing, 0.00 km moved, 2.40 km unchanged>
@@ -167,8 +174,9 @@ def changes(
     from gpu_roads.engine.judge import require_metres
     from gpu_roads.evaluation.changes import find_changes
     from gpu_roads.evaluation.inputs import compare
+    from gpu_roads.support.location import Location
 
     require_metres(buffer=(buffer, 0.001), moved=(moved, buffer), max_shift=(max_shift, 0))
-    return find_changes(
-        compare(roads, old_map, aoi=aoi, crs=crs, attributes=True), buffer=buffer, moved=moved, max_shift=max_shift
-    )
+    comparison = compare(roads, old_map, aoi=aoi, crs=crs, attributes=True, everywhere=everywhere)
+    inputs = tuple(Location.of(one).text for one in (roads, old_map, aoi) if isinstance(one, str | os.PathLike))
+    return find_changes(comparison, buffer=buffer, moved=moved, max_shift=max_shift, inputs=inputs)

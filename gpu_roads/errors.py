@@ -2,17 +2,27 @@
 
 import re
 
-_URL_USER = re.compile(r"(?<=://)[^/\s]*@")
-_URL_QUERY = re.compile(r"((?:://|/vsicurl)[^\s?'\"]*)\?[^\s'\"]*?(?=:?(?:[\s'\"]|$))")
+# A Path keeps one of a URL's two slashes, and GDAL often names a file without its folder.
+_URL_USER = re.compile(r"(?:(?<=://)|(?<=[a-z]{2}:/))[^/]*@")
+_URL, _PARAMETER = re.compile(":/|/vsicurl"), re.compile(r"[\w.%-]+=")
+_PASSWORD = re.compile(r"(\b(?:password|pwd)=).*", re.IGNORECASE)
+
+
+def _redact_word(found: re.Match[str]) -> str:
+    word = found[0].rstrip("'\"):,;")
+    before, _, query = word.partition("?")
+    plain = before if _URL.search(before) or _PARAMETER.match(query) else word
+    return _PASSWORD.sub(r"\1", _URL_USER.sub("", plain)) + found[0][len(word) :]
 
 
 def redact(text: object) -> str:
     """Return `text` without the passwords and query strings of the URLs in it."""
-    return _URL_QUERY.sub(r"\1", _URL_USER.sub("", str(text)))
+    return re.sub(r"\S+", _redact_word, str(text))
 
 
 def one_line(text: object) -> str:
-    return " ".join(redact(text).split())
+    """Fit to show: without secrets, and with the bytes of a file's name that are no UTF-8 as escapes."""
+    return " ".join(redact(text).split()).encode(errors="backslashreplace").decode()
 
 
 class GpuRoadsError(Exception):

@@ -145,3 +145,16 @@ def imagenet():
         return imagenet_weights()
     except InputError as error:
         pytest.skip(str(error))
+
+
+@pytest.fixture
+def server(tmp_path_factory, monkeypatch):
+    """Serves the files that a test puts in `server.folder`. Retries follow each other quickly."""
+    from gpu_roads.support import remote
+    from tests.server import serving
+
+    monkeypatch.setenv("GDAL_HTTP_RETRY_DELAY", "0.001")
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr(remote, "FIRST_DELAY_S", 0.001)
+    with serving(tmp_path_factory.mktemp("served")) as running:
+        yield running

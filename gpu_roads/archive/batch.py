@@ -1,6 +1,5 @@
 """An archive, unattended: what is to do, doing it, and what came of it."""
 
-import hashlib
 import logging
 import os
 import re
@@ -13,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from gpu_roads.archive.finding import Found, find_scenes
-from gpu_roads.archive.manifest import Manifest, Record, configuration_of, with_earlier_models
+from gpu_roads.archive.manifest import Manifest, Record, are_unchanged, configuration_of, with_earlier_models
 from gpu_roads.archive.merge import plan_merge
 from gpu_roads.archive.scene_tasks import Outputs
 from gpu_roads.archive.scheduling import Job, Scheduler
@@ -27,7 +26,9 @@ from gpu_roads.errors import InputError
 from gpu_roads.methods.learned.model import load_model
 from gpu_roads.network.forming import NetworkParams
 from gpu_roads.output.formats import NETWORK_SUFFIXES
-from gpu_roads.support.files import check_folder, check_target, remove_partials, stamps
+from gpu_roads.scene.delivery import files_of
+from gpu_roads.support.files import check_folder, check_target, claimed, remove_abandoned
+from gpu_roads.support.location import Location, digest_of
 from gpu_roads.support.tables import check_output
 from gpu_roads.support.version import __version__
 
@@ -67,15 +68,17 @@ class Batch:
             check_folder(folder)
         for key in PATH_KEYS:
             path = getattr(settings.options, key)
-            if path is not None and path.lower() != "auto" and ":" not in path and not os.path.exists(path):
-                raise InputError(f"{path}: no such file; check the path given as {key}")
+            if path is not None and path.lower() != "auto":
+                if (location := Location.of(path)).file is None and ":" not in path and not path.startswith("/vsi"):
+                    raise InputError(f"{path}: no such file; check the path given as {key}")
+                location.require_regular()
         if settings.options.model is not None:
             load_model(settings.options.model)
         found, left_out = find_scenes(inputs, folders)
         self.manifest, self.configuration = Manifest(outputs.folder), configuration_of(settings)
         self.earlier_configurations = with_earlier_models(settings)
         self.scenes: dict[str, Found] = dict(zip(self.manifest.names(found), found, strict=True))
-        self.inputs = input_files([*inputs, *(scene.identity for scene in found)], settings)
+        self.inputs = input_files([*inputs, *(file for scene in found for file in files_of(scene.source))], settings)
         self.summary, self.stack = BatchSummary(left_out=left_out), ExitStack()
         self._began: dict[str, float] = {}
 
@@ -96,22 +99,24 @@ class Batch:
             self.outputs.preview(name),
             self.outputs.stages and self.outputs.stages / name,
         ]
-        files = record.get("files", {})
         return (
             record.get("configuration") in (self.configuration, *self.earlier_configurations)
-            and stamps(files) == files
+            and are_unchanged(record.get("files", {}))
             and all(p.exists() for p in wanted if p)
         )
 
     def jobs(self, names: Sequence[str], *, overwrite: bool) -> list[Job]:
         jobs, others = [], input_files([], self.settings)
+        # An archive may be its own output folder, and hold rasters as GeoPackages.
+        packages = [file for file in self.inputs if file.lower().endswith(".gpkg")]
+        scenes_by_path = {os.path.realpath(file): file for file in packages}
         for name in names:
             try:
                 # A file that the manifest knows is this batch's own, to replace.
                 check_target(
                     self.outputs.network(name),
                     overwrite=overwrite or self.manifest.read(name) is not None,
-                    inputs=others,
+                    inputs=[*others, scenes_by_path.get(os.path.realpath(self.outputs.network(name)))],
                 )
             except InputError as error:
                 self.summary.failed[name] = str(error)
@@ -143,9 +148,6 @@ class Batch:
         summary, total, ended = self.summary, len(jobs), 0
 
         def start(name: str) -> None:
-            if (self.manifest.read(name) or {}).get("state") != "done":
-                self.manifest.tidy(name)
-                remove_partials(self.outputs.network(name))
             self._began[name] = time.monotonic()
             self._record(name, {"state": "running"})
 
@@ -177,11 +179,15 @@ class Batch:
             self.stack.close()  # so that no worker still writes
             raise
         finally:
-            for name in self._began:  # of an interrupted run
-                remove_partials(self.outputs.network(name))
+            self.tidy()
+
+    def tidy(self) -> None:
+        """Remove what a killed run or worker left."""
+        for folder in filter(None, (self.outputs.folder, self.outputs.previews, self.manifest.folder)):
+            remove_abandoned(folder)
 
     def merge_name(self, target: str | os.PathLike[str]) -> str:
-        return "merge-" + hashlib.sha256(os.fsencode(os.path.relpath(target, self.outputs.folder))).hexdigest()[:16]
+        return "merge-" + digest_of(os.path.relpath(target, self.outputs.folder), 16)
 
     def merge(self, target: Path) -> None:
         done = [name for name in self.scenes if self.is_done(name)]
@@ -195,7 +201,6 @@ class Batch:
             )
             return
         self.manifest.write(self.merge_name(target), {"source": target.name, "state": "merge"})
-        remove_partials(target)
         methods = [record["method"] for name in done if (record := self.manifest.read(name)) and record["roads"]]
         params = NetworkParams(**self.settings.sections.get("network", {}))
         recipe = plan_merge([self.outputs.network(name) for name in done], methods, params)
@@ -224,9 +229,12 @@ def run_batch(
     if dry_run:
         batch.summary.pending = [job.name for job in jobs]
         return batch.summary
+    # Other shards and other archives may share the folder. Each scene's file has a claim of its own.
+    share = batch.manifest.folder / digest_of(repr(list(batch.scenes)[first::step]), 16)
     with batch.stack:
         if jobs:
-            batch.process(jobs, progress)
+            with claimed(share, shown=outputs.folder):
+                batch.process(jobs, progress)
         if target is not None:
             batch.merge(target)
     batch.summary.done.sort()

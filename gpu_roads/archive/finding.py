@@ -3,16 +3,18 @@
 import glob
 import os
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from itertools import filterfalse
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
-from urllib.parse import unquote
 
-from gpu_roads.errors import InputError, redact
-from gpu_roads.scene.delivery import Source, name_of
+from gpu_roads.errors import InputError
+from gpu_roads.scene.delivery import Source, location_of
 from gpu_roads.scene.grouping import sort_files
 from gpu_roads.scene.source import files_in, is_product_folder
 from gpu_roads.scene.stac import beside, read_items
+from gpu_roads.support.location import Location, digest_of, is_special
 from gpu_roads.support.textfile import read_text
 
 _LISTS = (".txt", ".lst", ".list")
@@ -21,11 +23,7 @@ _LISTS = (".txt", ".lst", ".list")
 class Found(NamedTuple):
     source: Source
     stem: str
-
-    @property
-    def identity(self) -> str:
-        """The source without what changes between runs, such as a URL's signature."""
-        return name_of(self.source)
+    identity: str  # the source without what changes between runs, such as a URL's signature
 
 
 class Search:
@@ -39,8 +37,9 @@ class Search:
     def _add(self, source: Source, stem: str | None = None) -> None:
         if isinstance(source, str):
             source = source if "://" in source or source.startswith("/vsi") else os.path.abspath(source)
-            stem = stem or PurePosixPath(unquote(redact(source)) if "://" in source else source).stem
-        self.found.append(Found(source, re.sub(r'[\x00-\x1f/\\:*?"<>|]', "_", stem or "").lstrip(".")[:150] or "scene"))
+            stem = stem or PurePosixPath(Location.of(source).base_name).stem
+        stem = re.sub(r'[\x00-\x1f/\\:*?"<>|]', "_", stem or "").lstrip(".")[:150]
+        self.found.append(Found(source, stem or "scene", location_of(source).identity))
 
     def add_files(self, files: Iterable[str]) -> None:
         """Add the scenes that these files, and the zips among them, make up."""
@@ -89,11 +88,11 @@ class Search:
                 self._add(item, item.id)
         elif is_file and suffix == ".zip":
             self.add_files([entry])
-        elif is_file or "://" in entry or entry.startswith("/vsi") or ".zip/" in entry:
+        elif is_file or is_special(entry) or "://" in entry or entry.startswith("/vsi") or ".zip/" in entry:
             self._add(entry)
         elif matches := glob.glob(entry, recursive=True):
             below = [file for match in matches if os.path.isdir(match) for file in self._files_below(match)]
-            self.add_files({*below, *filter(os.path.isfile, matches)})
+            self.add_files({*below, *filterfalse(os.path.isdir, matches)})
         elif listed:
             self._add(entry)  # to fail alone
         else:
@@ -105,6 +104,20 @@ def _entries_of(path: str) -> list[str]:
     entries = [line.strip().strip("\"'") for line in read_text(path).split("\n")]
     places = {entry: beside(path, entry) for entry in entries if entry and not entry.startswith("#")}
     return [entry if not os.path.exists(near) and os.path.exists(entry) else near for entry, near in places.items()]
+
+
+def _told_apart(found: list[Found]) -> list[Found]:
+    """Two URLs of one run that differ only in what looked like a signature may well be two scenes."""
+    urls = [scene.source if isinstance(scene.source, str) else "" for scene in found]
+    sharing = defaultdict(set)
+    for scene, url in zip(found, urls, strict=True):
+        sharing[scene.identity].add(url)
+    return [
+        scene._replace(identity=f"{scene.identity} ({digest_of(url, 16)})")
+        if url and len(sharing[scene.identity] - {""}) > 1
+        else scene
+        for scene, url in zip(found, urls, strict=True)
+    ]
 
 
 def find_scenes(
@@ -120,5 +133,5 @@ def find_scenes(
         raise InputError(
             f"{', '.join(entries) or 'the input'}: holds no scene; give rasters, such as .tif, .jp2 or .vrt files"
         )
-    scenes = {scene.identity: scene for scene in search.found}
+    scenes = {scene.identity: scene for scene in _told_apart(search.found)}
     return [scenes[identity] for identity in sorted(scenes)], dict(sorted(search.left_out.items()))

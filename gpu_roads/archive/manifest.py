@@ -3,9 +3,7 @@
 A record is replaced whole, so shards share the folder without locks and a kill tears nothing.
 """
 
-import hashlib
 import json
-import os
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
@@ -15,9 +13,10 @@ from typing import Any
 from gpu_roads.archive.finding import Found
 from gpu_roads.config import PATH_KEYS, RUN_KEYS
 from gpu_roads.engine.settings import Settings
-from gpu_roads.errors import InputError, redact
+from gpu_roads.errors import InputError
 from gpu_roads.methods.learned.model import ONCE_SHIPPED, SHIPPED
-from gpu_roads.support.files import remove_partials, staged, stamps
+from gpu_roads.support.files import staged
+from gpu_roads.support.location import Location, Stamps, content_digest, digest_of, is_remote, stamps
 
 MANIFEST_VERSION = 1
 Record = dict[str, Any]
@@ -29,6 +28,12 @@ def watched_files(source: str, parts: Iterable[str] = ()) -> list[str]:
     return [source, *(source + suffix for suffix in _SIDECARS), *parts]
 
 
+def are_unchanged(files: Stamps) -> bool:
+    """Earlier releases gave `FILE#ID` no stamp, and that of the file itself is there too."""
+    files = {name: stamp for name, stamp in files.items() if stamp or ".json#" not in name}
+    return stamps(files) == files
+
+
 def configuration_of(settings: Settings) -> Record:
     """All that decides the results. Files count by their content."""
     options = settings.options.model_dump(exclude=set(RUN_KEYS), exclude_defaults=True)
@@ -36,7 +41,8 @@ def configuration_of(settings: Settings) -> Record:
         options.setdefault("model", str(SHIPPED))
     for key in PATH_KEYS:
         if key in options:
-            options[key] = _digest(options[key]) if os.path.isfile(options[key]) else redact(options[key])
+            location = Location.of(options[key])
+            options[key] = location.identity if location.file is None else f"sha256:{content_digest(location)}"
     if "nodata" in options:
         options["nodata"] = repr(options["nodata"])  # NaN is no JSON, and equals nothing
     configuration: Record = json.loads(json.dumps(options | settings.stated_sections(), sort_keys=True))
@@ -49,11 +55,6 @@ def with_earlier_models(settings: Settings) -> list[Record]:
     if settings.options.model is not None or "model" not in configuration:
         return []
     return [configuration | {"model": f"sha256:{digest}"} for digest in ONCE_SHIPPED]
-
-
-def _digest(path: str) -> str:
-    with open(path, "rb") as file:
-        return "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()
 
 
 class Manifest:
@@ -82,19 +83,16 @@ class Manifest:
                 json.dumps({"version": MANIFEST_VERSION, "name": name, "time": time, **record}, indent=1), "utf-8"
             )
 
-    def tidy(self, name: str) -> None:
-        remove_partials(self.folder / f"{name}.json")
-
     def names(self, scenes: Sequence[Found]) -> list[str]:
         """A scene's own name where that is free, else with a digest of its path. A name once given stays."""
         uses = Counter(scene.stem.casefold() for scene in scenes)
         names = []
         for scene in scenes:
-            marked = f"{scene.stem}-{hashlib.sha256(os.fsencode(scene.identity)).hexdigest()[:8]}"
+            marked = f"{scene.stem}-{digest_of(scene.identity)}"
             owner = (self.read(scene.stem) or {}).get("source")
             # A scene that moved, with its archive, takes its old name along.
             is_free = uses[scene.stem.casefold()] == 1 and (
-                owner is None or ("://" not in owner and stamps([owner])[owner] is None)
+                owner is None or (not is_remote(owner) and Location.of(owner).file is None)
             )
             names.append(scene.stem if owner == scene.identity or (is_free and self.read(marked) is None) else marked)
         return names

@@ -10,10 +10,13 @@ from gpu_roads.engine.delivery import Destination
 from gpu_roads.engine.flow import Recipe
 from gpu_roads.engine.settings import Settings
 from gpu_roads.engine.workers import Threads, Workers
+from gpu_roads.errors import GpuRoadsError, one_line
 from gpu_roads.methods.base import Method
 from gpu_roads.scene import reader
-from gpu_roads.scene.delivery import Source, name_of
-from gpu_roads.support.files import check_target, stamps
+from gpu_roads.scene.delivery import Source, location_of, name_of
+from gpu_roads.scene.overlay import OutsideAoi
+from gpu_roads.support.files import check_target
+from gpu_roads.support.location import stamps
 
 
 @dataclass(frozen=True)
@@ -50,9 +53,10 @@ def begin(
     scenes_left: int,
 ) -> Plan | Record:
     """Finish a scene here, or return its plan if its tiles would keep more of the cluster's `threads` busy."""
-    scene = settings.open(source)
+    scene = None
     try:
-        files = stamps(watched_files(name_of(source), scene.files))
+        scene = settings.open(source)
+        files = stamps(watched_files(location_of(source).shown, scene.files))
         recipe = run.plan(
             [tasks.fit(settings.method_for(scene), device)],
             device,
@@ -64,18 +68,26 @@ def begin(
         if threads > 1 and len(recipe.tiles) > min(scenes_left, 8 * threads):
             return plan
         return finish(plan, outputs, Threads(device, 1))
+    except Exception as error:  # Dask would log it, with the task's arguments and the secrets of their URLs
+        return record_of_failure(source, error)
     finally:
-        reader.release(scene)
+        if scene is not None:
+            reader.release(scene)
+
+
+def record_of_failure(source: Source, error: Exception) -> Record:
+    """Whatever it is, the other scenes go on."""
+    cause = str(error) if isinstance(error, GpuRoadsError) else f"{name_of(source)}: {type(error).__name__}: {error}"
+    return {"state": "outside" if isinstance(error, OutsideAoi) else "failed", "error": one_line(cause)}
 
 
 def finish(plan: Plan, outputs: Outputs, workers: Workers) -> Record:
     """Make and write a planned scene's network, and return what the manifest records of it."""
     method: Method[Any] = plan.recipe.shared[0]
     scene = method.scene
-    picture = outputs.preview(plan.name)
-    destination = Destination(
-        outputs.network(plan.name), picture and check_target(picture, overwrite=True, inputs=scene.files)
-    )
+    destination = Destination(outputs.network(plan.name), outputs.preview(plan.name))
+    for target in filter(None, (destination.output, destination.preview)):
+        check_target(target, overwrite=True, inputs=run.input_files(scene.files, Settings(method.options, {})))
     totals = run.carry_out(plan.recipe, workers, destination, outputs.stages and outputs.stages / plan.name, None)
     return {
         "state": "done",

@@ -12,9 +12,8 @@ from gpu_roads.archive.manifest import Record
 from gpu_roads.archive.scene_tasks import Outputs, Plan
 from gpu_roads.engine.settings import Settings
 from gpu_roads.engine.workers import Cluster, NoWorkers, Pending, WorkerDeath
-from gpu_roads.errors import GpuRoadsError, one_line
+from gpu_roads.errors import one_line
 from gpu_roads.scene.delivery import Source, name_of
-from gpu_roads.scene.overlay import OutsideAoi
 
 
 class Job(NamedTuple):
@@ -77,12 +76,5 @@ class Scheduler:
             return None
         except NoWorkers:
             raise
-        except OutsideAoi as error:
-            return {"state": "outside", "error": str(error)}
-        except Exception as error:  # whatever it is, the other scenes go on
-            cause = (
-                str(error)
-                if isinstance(error, GpuRoadsError)
-                else f"{name_of(job.source)}: {type(error).__name__}: {error}"
-            )
-            return {"state": "failed", "error": one_line(cause)}
+        except Exception as error:
+            return scene_tasks.record_of_failure(job.source, error)

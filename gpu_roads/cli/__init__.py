@@ -69,5 +69,6 @@ def main() -> NoReturn:
 
     process.claim()
     signal.signal(signal.SIGTERM, _terminate)
+    process.obey_signals_while_waiting()
     status = run(sys.argv[1:])
     process.leave(status)

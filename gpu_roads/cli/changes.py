@@ -6,7 +6,7 @@ from typer import Argument, Option
 from gpu_roads import api
 from gpu_roads.cli import options as o
 from gpu_roads.cli import process
-from gpu_roads.cli.console import print_json, print_table
+from gpu_roads.cli.console import print_json, print_table, reporting
 
 
 def changes(
@@ -21,6 +21,7 @@ def changes(
         float, Option(metavar="METRES", help="The largest constant shift to look for; 0 for none.")
     ] = 30.0,
     aoi: o.Ground = None,
+    everywhere: o.Everywhere = False,
     crs: o.Crs = None,
     overwrite: o.Overwrite = False,
     quiet: o.Quiet = False,
@@ -30,9 +31,11 @@ def changes(
     from gpu_roads.support.tables import TABLE_SUFFIXES, check_output
 
     process.import_pyogrio_alone()
-    files = [part for name in (roads, old_map) for part in (name, name.rpartition(":")[0])]
-    check_output(output, overwrite=overwrite, inputs=[*files, aoi], suffixes=TABLE_SUFFIXES)
-    found = api.changes(roads, old_map, buffer=buffer, moved=moved, max_shift=max_shift, aoi=aoi, crs=crs)
+    check_output(output, overwrite=overwrite, inputs=[roads, old_map, aoi], suffixes=TABLE_SUFFIXES)
+    with reporting(quiet):
+        found = api.changes(
+            roads, old_map, buffer=buffer, moved=moved, max_shift=max_shift, aoi=aoi, everywhere=everywhere, crs=crs
+        )
     found.write(output, overwrite=overwrite)
     if json:
         print_json({"output": str(output), **found.to_dict()})

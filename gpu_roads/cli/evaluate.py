@@ -14,6 +14,7 @@ def evaluate(
     reference: Annotated[str, Argument(metavar="REFERENCE", help="Likewise; folders are matched by name.")],
     buffer: o.Buffer = 5.0,
     aoi: o.Ground = None,
+    everywhere: o.Everywhere = False,
     crs: o.Crs = None,
     seed: Annotated[int, Option(metavar="N", help="For the sampled routing measures.")] = 0,
     road: o.Road = None,
@@ -24,12 +25,13 @@ def evaluate(
 ) -> None:
     """Score a network against a reference map."""
     process.import_pyogrio_alone()
-    with reporting(quiet=True):
+    with reporting(quiet=False):
         scores = api.evaluate(
             roads,
             reference,
             buffer=buffer,
             aoi=aoi,
+            everywhere=everywhere,
             crs=crs,
             seed=seed,
             road=road,

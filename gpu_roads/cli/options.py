@@ -49,6 +49,7 @@ Buffer = Annotated[float, Option(metavar="METRES", help="Lines this near each ot
 Ground = Annotated[
     str | None, Option("--aoi", metavar="FILE", help="Judge only inside these polygons, or this scene's valid area.")
 ]
+Everywhere = Annotated[bool, Option("--everywhere", help="Judge beyond the ground that a network of ours saw too.")]
 Crs = Annotated[
     str | None, Option("--crs", metavar="CRS", help="That of files which have none; `metres` for plain coordinates.")
 ]

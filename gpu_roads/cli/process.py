@@ -1,4 +1,4 @@
-"""Savings that are only ours to make where the whole process is ours.
+"""Savings and shortcuts that are only ours to take where the whole process is ours.
 
 The figures are of `extract` on a scene of 1500 pixels a side, which takes 0.8 s on a fast core with these savings.
 """
@@ -6,13 +6,17 @@ The figures are of `extract` on a scene of 1500 pixels a side, which takes 0.8 s
 import contextlib
 import gc
 import os
+import signal
 import sys
+import threading
+import time
 from typing import NoReturn
 
 _OBJECTS_BETWEEN_COLLECTIONS, _SWITCH_S = 500_000, 0.0003
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from malloc.h
 _CORES_PER_HEAP, _LARGEST_ON_HEAP, _MOST_KEPT = 4, 32 << 20, 256 << 20
 _BUSY_AT_EXIT = {"distributed", "multiprocessing.synchronize", "torch", "cupy", "coverage", "cProfile"}
+_GRACE_S = 1.0
 _is_own = False
 
 
@@ -26,6 +30,32 @@ def claim() -> None:
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     # A thread that comes back from a kernel waits this long for one that runs Python.
     sys.setswitchinterval(_SWITCH_S)
+    # A file's name may be in no encoding.
+    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+
+
+def obey_signals_while_waiting() -> None:
+    """End at Ctrl-C or SIGTERM even while GDAL waits for a server, which it does until its time runs out.
+
+    Python runs a handler only once that call has returned, but it writes the signal's number to a pipe at once.
+    """
+    reader, writer = os.pipe()
+    os.set_blocking(writer, False)
+    signal.set_wakeup_fd(writer, warn_on_full_buffer=False)
+
+    def watch() -> None:
+        while (number := os.read(reader, 1)[0]) not in (signal.SIGINT, signal.SIGTERM):
+            pass
+        while True:
+            time.sleep(_GRACE_S)
+            if (remote := sys.modules.get("gpu_roads.support.remote")) is not None and remote.is_waiting():
+                from gpu_roads.support.files import remove_own_partials
+
+                remove_own_partials()
+                os.write(2, b"error: interrupted\n")
+                os._exit(128 + number)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def share_heaps() -> None:

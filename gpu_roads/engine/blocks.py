@@ -16,6 +16,7 @@ from gpu_roads.network import forming, outline
 from gpu_roads.network.blocks import BlockRoads, Lattice, cut_block, in_view, inside
 from gpu_roads.network.forming import NetworkParams
 from gpu_roads.network.graph import OWNER, Graph
+from gpu_roads.network.ground import polygons_of
 from gpu_roads.network.lines import Floats, Lines
 from gpu_roads.network.roads import Placement
 from gpu_roads.network.traffic.rules import for_routing
@@ -144,6 +145,12 @@ def _common_network(shares: Sequence[_Share], scene: Scene) -> Graph:
     return _cleaned(lead.connect(graph), lead.network, ground, shapely.union_all(aois) if aois else None)
 
 
+def _seen(share: _Share, scene: Scene) -> Any:
+    """The ground on which the share's roads were looked for, in the frame of `scene`."""
+    own, ground = share.method.scene, shapely.make_valid(share.ground)
+    return in_frame_of(scene, own, polygons_of(ground if own.aoi is None else shapely.intersection(ground, own.aoi)))
+
+
 def form_block(
     methods: Sequence[Method[Any]], lattice: Lattice, block: int, found: list[TileResult]
 ) -> tuple[BlockRoads, timing.Seconds]:
@@ -169,4 +176,5 @@ def form_block(
         if scene.georef.is_spline:  # a straight line in the frame is bent on the map
             graph = graph.densified(_BENT_STEP_M)
         formed = cut_block(graph, block, placement_of(methods))
-    return formed, seconds
+        seen = in_view(shapely.union_all([_seen(share, scene) for share in shares]), lattice.cell(block))
+    return formed._replace(ground=polygons_of(seen)), seconds

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from gpu_roads.engine.flow import Flow, Recipe
-from gpu_roads.engine.store import WorkFolder, work_folder_of
+from gpu_roads.engine.store import work_folder, work_folder_of
 from gpu_roads.engine.workers import Workers
 from gpu_roads.network.roads import Roads, joined
 from gpu_roads.output.formats import network_writer
 from gpu_roads.output.road_network import RoadNetwork
 from gpu_roads.support import timing
-from gpu_roads.support.files import remove_partials
+from gpu_roads.support.files import claimed
 
 
 @dataclass(frozen=True)
@@ -52,12 +52,14 @@ def make_network(
     """Form and deliver the network. The work folder goes only once all is written."""
     output, totals = destination.output, Totals(recipe.nothing.method)
     folder = destination.work_dir or (output and work_folder_of(output))
-    store = None
-    if folder is not None and recipe.lattice.shape != (1, 1):
-        if output is not None and folder.exists():
-            remove_partials(output)
-        store = WorkFolder(folder, recipe.identity if may_resume else {"unique": uuid.uuid4().hex}, recipe.nothing)
     with ExitStack() as stack:
+        store = None
+        if output is not None:
+            stack.enter_context(claimed(output))
+        if folder is not None and recipe.lattice.shape != (1, 1):
+            store = stack.enter_context(
+                work_folder(folder, recipe.identity if may_resume else {"unique": uuid.uuid4().hex}, recipe.nothing)
+            )
         writer = None if output is None else stack.enter_context(network_writer(output, recipe.nothing))
 
         def deliver(part: Roads, encoded: Any) -> None:
@@ -71,6 +73,4 @@ def make_network(
 
         with timing.timed("tiles"):
             Flow(recipe, store, deliver, on_tile, writer.encode if writer else None).run(workers)
-    if store is not None:
-        store.remove()
     return totals

@@ -3,15 +3,16 @@
 import uuid
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from itertools import groupby
 from typing import Any, NamedTuple
 
 from gpu_roads.engine.store import WorkFolder, as_stored
 from gpu_roads.engine.workers import Function, Workers
 from gpu_roads.network.blocks import BlockRoads, Lattice, Match, Ports, match_ports
-from gpu_roads.network.roads import Roads
+from gpu_roads.network.ground import placed_ground
+from gpu_roads.network.roads import Placement, Roads
 from gpu_roads.network.stitching import Stitcher, closed_part
 from gpu_roads.support import timing
 from gpu_roads.support.vectors import Bounds
@@ -43,9 +44,14 @@ class Recipe:
     find: Callable[[Any, Any], Any]
     form: Callable[[Any, Lattice, int, list[Any]], tuple[BlockRoads, timing.Seconds]]
     tell: Callable[[Any], Any]
-    nothing: Roads  # the network with no road
+    placement: Placement
     identity: dict[str, Any] = field(default_factory=dict)  # all that decides the blocks
     crop: Callable[[Any, Lattice, int, Any], Any] = _whole
+
+    @cached_property
+    def nothing(self) -> Roads:
+        """The network with no road."""
+        return self.placement.nothing()
 
     def tiles_by_block(self) -> dict[int, list[int]]:
         """The numbers of the tiles in each block's view. The blocks are in the order in which they are stitched."""
@@ -94,6 +100,7 @@ class Flow:
     """One run of a recipe. `on_tile` gets what `tell` picked.
 
     `deliver` gets the parts of the network in their order, each with what `encode` made of its first roads, or None.
+    The last part has no roads, and the ground that was seen in its record.
     """
 
     def __init__(
@@ -112,6 +119,7 @@ class Flow:
         self.matches: dict[int, list[Match]] = {}
         self.at_hand: dict[int, _Formed] = {}
         self.ports: dict[int, Ports] = {}  # of the finished blocks that are in no work folder
+        self.grounds: list[Any] = []  # of the stitched blocks
         self.token = uuid.uuid4().hex  # Dask's dashboard shows the word before it
         self.tiles_done = 0
         self.tile_count = sum(len(self._tiles_for(blocks)) for blocks in self._sections())
@@ -169,6 +177,10 @@ class Flow:
         with workers.for_blocks(partial(_form_and_encode, own, self.store is not None, self.encode), to_form) as form:
             for blocks in self._sections():
                 workers.compute(*self.graph_of(blocks, form), self._consume)
+        if all(ground is not None for ground in self.grounds):
+            with timing.timed("stitch"):
+                ground = placed_ground(self.grounds, recipe.placement.to_world, recipe.placement.crs).as_record()
+            self.deliver(replace(recipe.nothing, metadata=recipe.nothing.metadata | ground), None)
 
     def _consume(self, key: tuple[str, int], result: Any) -> None:
         kind, number = key[0].partition("-")[0], key[1]
@@ -185,6 +197,7 @@ class Flow:
             with timing.timed("stitch"):
                 formed = self._take(self.unstitched.popleft())
                 part = self.stitcher.add(block, formed.found, self.matches.pop(block))
+                self.grounds.append(formed.found.ground)
             self.deliver(part, formed.encoded)
 
     def _keep(self, block: int, formed: _Formed) -> None:

@@ -15,6 +15,7 @@ from gpu_roads.evaluation.scores import Evaluation, figures, tally
 from gpu_roads.network.roads import Roads
 from gpu_roads.scene.scene import Scene, open_scene
 from gpu_roads.scene.source import RASTER_SUFFIXES, is_raster
+from gpu_roads.support.location import Location
 from gpu_roads.support.tables import check_output
 from gpu_roads.support.vectors import VECTOR_SUFFIXES
 
@@ -41,7 +42,7 @@ def _is_folder(source: object) -> bool:
 
 
 def _name(source: Source) -> str:
-    return "the network" if isinstance(source, Roads) else Path(source).name
+    return "the network" if isinstance(source, Roads) else Location.of(source).base_name
 
 
 def _pairs(roads: Any, reference: Any, companions: list[Any]) -> list[list[Any]]:
@@ -87,6 +88,7 @@ def judge(
     *,
     buffer: float,
     aoi: File | None,
+    everywhere: bool,
     crs: str | None,
     seed: int,
     road: str | None,
@@ -110,6 +112,7 @@ def judge(
             aoi=area,
             crs=crs,
             attributes=True,
+            everywhere=everywhere,
             one_of_many=_is_folder(roads),
         )
         sums.update(tally(comparison, buffer, abs(seed)))
@@ -119,7 +122,10 @@ def judge(
             comparisons.append(comparison)
             scenes.append(backdrop and open_scene(backdrop, gsd=1.0 if comparison.frame.crs is None else None))
     if not sums["reference"]:
-        raise InputError(f"{_name(reference)}: holds no lines to compare with; give a reference that does")
+        raise InputError(
+            f"{_name(reference)}: holds no lines to compare with on the ground that {_name(roads)} saw; "
+            "give a reference that does, or pass --everywhere"
+        )
     if not sums["roads matched"]:
         cause = (
             f"no road lies within {buffer:g} m of the reference; check the place and CRS of both"

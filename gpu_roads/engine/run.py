@@ -5,7 +5,7 @@ import logging
 import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,7 +26,8 @@ from gpu_roads.output.road_network import RoadNetwork
 from gpu_roads.scene import reader
 from gpu_roads.scene.scene import Scene
 from gpu_roads.support import timing
-from gpu_roads.support.files import check_folder, stamps
+from gpu_roads.support.files import check_folder, check_target, claimed
+from gpu_roads.support.location import Location, stamps
 from gpu_roads.support.tables import check_output
 
 File = str | os.PathLike[str]
@@ -40,20 +41,26 @@ class Outcome:
     totals: Totals
     scenes: list[Scene]
     device: str
+    inputs: tuple[str, ...]
 
     @property
     def network(self) -> RoadNetwork:
         """The network, of a run that kept it in memory."""
-        return self.totals.network()
+        return replace(self.totals.network(), _inputs=self.inputs)
 
     @property
     def megapixels(self) -> float:
         return sum(scene.megapixels for scene in self.scenes)
 
 
-def input_files(sources: Sequence[File], settings: Settings) -> list[object]:
+def input_files(sources: Sequence[File], settings: Settings) -> tuple[str, ...]:
     """What no output may replace."""
-    return [*sources, *(getattr(settings.options, key) for key in PATH_KEYS)]
+    named = (*sources, *(getattr(settings.options, key) for key in PATH_KEYS))
+    return tuple(Location.of(source).text for source in named if source is not None)
+
+
+def _files_of(methods: Sequence[Method[Any]]) -> list[str]:
+    return [file for one in methods for file in input_files(one.scene.files, Settings(one.options, {}))]
 
 
 def plan(fits: Sequence[tasks.Fitted], device: str, *, largest: int, threads: int, debug: bool = False) -> Recipe:
@@ -72,18 +79,17 @@ def plan(fits: Sequence[tasks.Fitted], device: str, *, largest: int, threads: in
     margin = max(method.reach_m for method in methods)
     lattice = Lattice.over(blocks.whole_area([one.scene for one in methods]).bounds, margin, first.network.block_m)
     placement = blocks.placement_of(methods)
-    files = [file for one in methods for file in (*one.scene.files, *input_files([], Settings(one.options, {})))]
     identity = {
         "run": placement.metadata,
         "device": device,
-        "files": stamps(str(file) for file in files if file),
+        "files": stamps(_files_of(methods)),
         # A file on a server has no stamp, but a change to it is unlikely to spare all of the sample.
         "samples": hashlib.sha256(repr([fitted.sample_digest for fitted in fits]).encode()).hexdigest(),
         "learned": [method.fingerprint() for method in methods],
     }
     find = partial(tasks.detect, device=device, debug=debug, timed=timing.is_recording())
     steps = find, blocks.form_block, tasks.notice_of
-    return Recipe(lattice, methods, tiles, *steps, placement.nothing(), identity, blocks.in_block_view)
+    return Recipe(lattice, methods, tiles, *steps, placement, identity, blocks.in_block_view)
 
 
 def carry_out(
@@ -98,7 +104,7 @@ def carry_out(
 
             for number, method in enumerate(methods, 1):
                 folder = debug_dir / (f"scene{number}" if len(methods) > 1 else "")
-                writers.append(stack.enter_context(stage_files(folder, method.grid)))
+                writers.append(stack.enter_context(stage_files(folder, method.grid, _files_of(methods))))
 
         def on_tile(notice: tasks.Notice, done: int, total: int) -> None:
             timing.add_all(notice.seconds)
@@ -140,6 +146,10 @@ def run(
                 check_folder(stages)
             blocks.require_overlap(scenes)
             methods = [settings.method_for(scene) for scene in scenes]
+            for target in filter(None, (destination.output, destination.preview)):
+                stack.enter_context(claimed(target))
+                # Only now are the scenes' own files known, and can no other run finish meanwhile.
+                check_target(target, overwrite=overwrite, inputs=inputs)
             for scene in scenes:
                 scene.tell()
             workers = stack.enter_context(
@@ -160,4 +170,4 @@ def run(
                 workers.call(partial(tasks.fit, one, workers.device, workers.threads_per_process)) for one in methods
             ]
         recipe = plan(fits, workers.device, largest=largest, threads=workers.threads, debug=stages is not None)
-        return Outcome(carry_out(recipe, workers, destination, stages, progress), scenes, workers.device)
+        return Outcome(carry_out(recipe, workers, destination, stages, progress), scenes, workers.device, inputs)

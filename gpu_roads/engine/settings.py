@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from gpu_roads.config import CONFIG_VERSION, PATH_KEYS, RUN_KEYS, Options, Params, hint, normal_keys, validate
-from gpu_roads.errors import InputError, redact
+from gpu_roads.errors import InputError
 from gpu_roads.methods import METHODS, method_class
 from gpu_roads.methods.base import Method
 from gpu_roads.network.forming import NetworkParams
@@ -17,6 +17,7 @@ from gpu_roads.scene.masks import with_road_coding
 from gpu_roads.scene.overlay import limit_to_aoi
 from gpu_roads.scene.scene import Scene, open_scene
 from gpu_roads.support.config_files import load_config
+from gpu_roads.support.location import Location
 
 SECTIONS = ("network", *METHODS)
 _METHOD_FILES = ("model", "seeds", "context")
@@ -92,11 +93,7 @@ class Settings:
 
     def with_absolute_paths(self) -> "Settings":
         """For workers, whose working directory may be another."""
-        paths = {
-            key: os.path.abspath(path)
-            for key in PATH_KEYS
-            if (path := getattr(self.options, key)) and os.path.exists(path)
-        }
+        paths = {key: Location.of(path).text for key in PATH_KEYS if (path := getattr(self.options, key))}
         return Settings(self.options.model_copy(update=paths), self.sections)
 
     def open_all(self, sources: Sequence[str | os.PathLike[str]], name: str | None = None) -> list[Scene]:
@@ -168,7 +165,7 @@ def recorded(method: Method[Any]) -> dict[str, Any]:
     """All that decided a result, in the form of a configuration file."""
     options = method.options.model_dump(exclude=set(RUN_KEYS), exclude_none=True)
     options = {
-        key: redact(value) if isinstance(value, str) else value for key, value in options.items() if value == value
+        key: Location.of(value).shown if key in PATH_KEYS else value for key, value in options.items() if value == value
     }
     sections = {method.name: method.params.model_dump(exclude_none=True), "network": method.network.model_dump()}
     return {"version": CONFIG_VERSION, **options, "method": method.name, **sections}

@@ -6,18 +6,21 @@ import json
 import logging
 import shutil
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import shapely
 
 from gpu_roads.errors import InputError
 from gpu_roads.network.blocks import BlockRoads, Ports
 from gpu_roads.network.roads import NODE_FIELDS, ROAD_FIELDS, Roads
-from gpu_roads.support.files import check_folder, is_partial, staged
+from gpu_roads.support.files import check_folder, claimed, is_claim, is_partial, remove_abandoned, staged
 
-WORK_VERSION = 1
+WORK_VERSION = 2
 _RECORD = "gpu-roads-work.json"
 _ARRAYS = ("xy", "offsets", *ROAD_FIELDS, *NODE_FIELDS)
 
@@ -32,6 +35,8 @@ def work_folder_of(output: Path) -> Path:
 def as_stored(found: BlockRoads) -> bytes:
     """The content of a block's file."""
     arrays, file = {name: getattr(found.roads, name) for name in _ARRAYS} | found.ports._asdict(), io.BytesIO()
+    if found.ground is not None:
+        arrays["ground"] = np.frombuffer(shapely.to_wkb(found.ground), np.uint8)
     np.savez(file, **{name: one.astype(str) if one.dtype == object else one for name, one in arrays.items()})
     return file.getvalue()
 
@@ -42,13 +47,12 @@ class WorkFolder:
     def __init__(self, folder: Path, identity: dict[str, Any], like: Roads) -> None:
         self.folder, self._like = folder, like
         digest = hashlib.sha256(json.dumps(identity, sort_keys=True, default=repr).encode()).hexdigest()
-        # The name tells whose a block is, even if two runs were to share the folder.
+        # The name tells whose a block is, even if two runs share the folder on a file system without locks.
         self._suffix = f"-{digest[:16]}.npz"
-        check_folder(folder)
         if (stored := self._stored_digest()) != digest:
             if stored is not None:
                 logger.info("%s: is from another scene or configuration, so the run starts afresh", folder)
-                self.remove()
+                self.clear()
             with staged(folder / _RECORD) as file:
                 file.write_text(json.dumps({"version": WORK_VERSION, "digest": digest}))
         self._finished = {block for file in folder.glob(f"block-*{self._suffix}") for block in self._whole(file)}
@@ -91,7 +95,9 @@ class WorkFolder:
         with np.load(self._file(block)) as stored:
             arrays = {name: stored[name] for name in _ARRAYS}
             arrays = {name: one.astype(object) if one.dtype.kind == "U" else one for name, one in arrays.items()}
-            return BlockRoads(replace(self._like, **arrays), Ports._make(stored[name] for name in Ports._fields))
+            ports = Ports._make(stored[name] for name in Ports._fields)
+            ground = shapely.from_wkb(stored["ground"].tobytes()) if "ground" in stored else None  # not in version 1
+            return BlockRoads(replace(self._like, **arrays), ports, ground)
 
     def keep(self, block: int, content: bytes) -> None:
         """`content` comes from `as_stored`."""
@@ -99,12 +105,24 @@ class WorkFolder:
             file.write_bytes(content)
         self._finished.add(block)
 
-    def remove(self) -> None:
-        """Delete the folder, but nothing in it that a run did not write."""
+    def clear(self) -> None:
+        """Delete what runs wrote, but for the temporary folders that are in use."""
         for path in sorted(filter(_is_ours, self.folder.iterdir()), key=lambda path: path.name == _RECORD):
-            shutil.rmtree(path) if path.is_dir() else path.unlink()
-        if not any(self.folder.iterdir()):
-            self.folder.rmdir()
+            if not is_claim(path):
+                shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+
+@contextmanager
+def work_folder(folder: Path, identity: dict[str, Any], like: Roads) -> Iterator[WorkFolder]:
+    """Keep other runs out of the folder, and remove it if all goes well."""
+    check_folder(folder)
+    # The claim lies inside, as the user may have named a folder in a place where nothing else can be written.
+    with claimed(folder / _RECORD, shown=folder):
+        remove_abandoned(folder)
+        yield (store := WorkFolder(folder, identity, like))
+        store.clear()
+    with suppress(OSError):  # it holds other files
+        folder.rmdir()
 
 
 def _is_ours(path: Path) -> bool:

@@ -15,6 +15,7 @@ from gpu_roads.evaluation.stretches import Stretches, cut, feature_graph
 from gpu_roads.network.chains import Chains
 from gpu_roads.network.geometry import cross, unit
 from gpu_roads.network.graph import Graph
+from gpu_roads.network.ground import polygons_of
 from gpu_roads.network.lines import Flags, Floats
 from gpu_roads.support.tables import TABLE_SUFFIXES, Layer, check_output, write_layers
 from gpu_roads.support.version import __version__
@@ -46,6 +47,7 @@ class Changes:
     columns: dict[str, NDArray[Any]]
     crs: str | None
     shift_m: tuple[float, float]  # east and north, from the old map to the roads
+    _inputs: tuple[str, ...] = ()  # the files that were compared, which `write` never replaces
 
     def __repr__(self) -> str:
         return f"<Changes: {', '.join(f'{km:.2f} km {kind}' for kind, km in self.km.items())}>"
@@ -69,7 +71,8 @@ class Changes:
         """Write the layer `changes`, in the vector format that the suffix names."""
         metadata = {"format_version": CHANGES_VERSION, "version": __version__, **self.to_dict()}
         layer = Layer("changes", "LineString", self.geometries, self.columns)
-        write_layers(check_output(path, overwrite=overwrite, suffixes=TABLE_SUFFIXES), [layer], self.crs, metadata)
+        target = check_output(path, overwrite=overwrite, inputs=self._inputs, suffixes=TABLE_SUFFIXES)
+        write_layers(target, [layer], self.crs, metadata)
 
 
 def estimate_shift(roads: Graph, old: Graph, limit: float) -> Floats:
@@ -121,13 +124,16 @@ def _matched(own: Graph, other: Graph, distance: float, shortest: float, *, scra
     return graph, matched ^ scrap[runs.chains.of_edge]
 
 
-def find_changes(comparison: Comparison, *, buffer: float, moved: float, max_shift: float) -> Changes:
+def find_changes(
+    comparison: Comparison, *, buffer: float, moved: float, max_shift: float, inputs: tuple[str, ...]
+) -> Changes:
     old_map = comparison.reference
     old, roads = feature_graph(old_map.lines, comparison.area), feature_graph(comparison.roads.lines, comparison.area)
     shift = estimate_shift(roads, old, max_shift)
     roads = roads.moved(roads.xy - shift)
     if comparison.area is not None:  # the scene showed the old map's ground less the shift
-        seen = shapely.intersection(comparison.area, shapely.transform(comparison.area, lambda xy: xy - shift))
+        shifted = shapely.make_valid(shapely.transform(comparison.area, lambda xy: xy - shift))
+        seen = polygons_of(shapely.intersection(comparison.area, shifted))
         old, roads = (
             feature_graph(old_map.lines, seen),
             feature_graph(shapely.transform(comparison.roads.lines, lambda xy: xy - shift), seen),
@@ -168,7 +174,7 @@ def find_changes(comparison: Comparison, *, buffer: float, moved: float, max_shi
         "length_m": np.concatenate(lengths).astype(float).round(3),
     }
     for name, values in old_map.columns.items():
-        while name.lower() in ("fid", "geom", "geometry", *map(str.lower, columns)):
+        while name.lower() in ("fid", "geom", "geometry", "bbox", *map(str.lower, columns)):
             name = f"old_{name}"
         columns[name] = np.ma.masked_array(values[row], row < 0)
     return Changes(
@@ -176,4 +182,5 @@ def find_changes(comparison: Comparison, *, buffer: float, moved: float, max_shi
         columns,
         old_map.crs,
         (round(float(shift[0]), 3), round(float(shift[1]), 3)),
+        inputs,
     )

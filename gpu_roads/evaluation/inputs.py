@@ -1,5 +1,6 @@
 """Two sets of lines, and the ground to judge them on, in one frame of true metres."""
 
+import logging
 import os
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,12 +13,23 @@ from numpy.typing import NDArray
 from pyproj.exceptions import CRSError
 
 from gpu_roads.errors import InputError
+from gpu_roads.evaluation.stretches import feature_graph
+from gpu_roads.network.ground import Ground, polygons_of
 from gpu_roads.network.lines import Floats
 from gpu_roads.network.roads import Roads, road_columns
 from gpu_roads.scene.ground import valid_area
 from gpu_roads.scene.scene import open_scene
 from gpu_roads.scene.source import is_raster
-from gpu_roads.support.crs import is_geographic, is_on_earth, local_crs, parse_crs, reproject, wrap_longitude
+from gpu_roads.support.crs import (
+    is_geographic,
+    is_on_earth,
+    local_crs,
+    metres_per_unit,
+    parse_crs,
+    reproject,
+    wrap_longitude,
+)
+from gpu_roads.support.location import Location
 from gpu_roads.support.vectors import LINES, POLYGONS, Features, are_no_degrees, read_features, require_degrees
 
 Source = str | os.PathLike[str] | Roads
@@ -26,19 +38,27 @@ PLAIN_METRES = "metres"
 _CURVE_M, _CURVE_DEG = 500.0, 0.05
 # Two sides show one place unless they lie apart by this share of their extent, or small scenes by these metres.
 _APART_SHARE, _APART_M = 0.25, 2000.0
+# A stored ground is grown by this, for rounding. With this share of a network beyond it, it is not that network's.
+_ROUNDING_M, _MOST_BEYOND = 0.01, 0.01
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Frame:
-    """A local projection; None where coordinates are plain metres already."""
+    """A local projection; None where coordinates are plain ones, or those of a site's own grid."""
 
     crs: str | None
 
     def into(self, xy: Floats, crs: str | None) -> Floats:
-        return xy if self.crs is None or crs is None else reproject(np.asarray(xy, np.float64), crs, self.crs)
+        if self.crs is None or crs is None:
+            return xy * metres_per_unit(crs)
+        return reproject(np.asarray(xy, np.float64), crs, self.crs)
 
     def out_of(self, xy: Floats, crs: str | None) -> Floats:
-        return xy if self.crs is None or crs is None else reproject(np.asarray(xy, np.float64), self.crs, crs)
+        if self.crs is None or crs is None:
+            return xy / metres_per_unit(crs)
+        return reproject(np.asarray(xy, np.float64), self.crs, crs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,13 +87,13 @@ def _read(source: Source | None, *, attributes: bool, may_be_empty: bool) -> Fea
     if isinstance(source, Roads):
         if not len(source) and not may_be_empty:
             raise InputError("the reference holds no roads; give one that does")
-        return Features(source.geometries(), road_columns(source), source.crs, "the network")
-    return read_features(source, LINES, attributes=attributes, may_be_empty=may_be_empty)
+        return Features(source.geometries(), road_columns(source), source.crs, "the network", source.metadata)
+    return read_features(source, LINES, attributes=attributes, may_be_empty=may_be_empty, with_record=True)
 
 
 def _crs_of(features: Features, assumed: str | None) -> str | None:
     if assumed is not None and assumed.lower() == PLAIN_METRES:
-        return None
+        return None if is_on_earth(features.crs) else features.crs
     crs = features.crs if is_on_earth(features.crs) else assumed
     if assumed is not None and crs != assumed and are_no_degrees(features, crs):
         crs = assumed
@@ -101,7 +121,7 @@ def _area(path: str | os.PathLike[str], frame: Frame, assumed: str | None) -> An
         scene = open_scene(path, gsd=1.0 if frame.crs is None else None)
         parts, crs = (
             shapely.transform(shapely.segmentize(valid_area(scene), _CURVE_M), scene.to_world),
-            scene.georef.crs,
+            None if frame.crs is None and is_on_earth(scene.georef.crs) else scene.georef.crs,
         )
     else:
         features = read_features(path, POLYGONS)
@@ -109,6 +129,25 @@ def _area(path: str | os.PathLike[str], frame: Frame, assumed: str | None) -> An
         parts = shapely.segmentize(parts, _CURVE_DEG) if crs is not None and is_geographic(crs) else parts
     area = shapely.union_all(shapely.make_valid(shapely.transform(parts, lambda xy: frame.into(xy, crs))))
     return shapely.buffer(area, 0)
+
+
+def _km_beyond(side: Side, area: Any) -> float:
+    return float(shapely.length(side.lines).sum() - feature_graph(side.lines, area).lengths.sum()) / 1000
+
+
+def _ground_of(features: Features, side: Side, frame: Frame) -> Any:
+    """What a network of ours saw, in the frame; None where that is not known."""
+    if (ground := Ground.in_record(features.record)) is None:
+        return None
+    crs = ground.crs if frame.crs is not None and is_on_earth(ground.crs) else side.crs
+    placed = shapely.transform(ground.area, lambda xy: frame.into(xy, crs))
+    is_near = np.isfinite(shapely.get_coordinates(placed)).all()
+    area = shapely.buffer(shapely.make_valid(placed), _ROUNDING_M, join_style="mitre") if is_near else shapely.Polygon()
+    # Editors and converters keep a file's record, whatever they do to its roads.
+    if _km_beyond(side, area) > _MOST_BEYOND * shapely.length(side.lines).sum() / 1000:
+        logger.warning("%s: has roads beyond the ground that its record names, so that ground is not used", side.name)
+        return None
+    return area
 
 
 def compare(
@@ -120,8 +159,12 @@ def compare(
     attributes: bool = False,
     one_of_many: bool = False,
     one_place: bool = True,
+    everywhere: bool = False,
 ) -> Comparison:
-    """Read both sides. Among many small scenes, one may well have no roads, or only false ones."""
+    """Read both sides. Unless `everywhere`, only the ground that both saw counts.
+
+    Among many small scenes, one may well have no roads, or only false ones.
+    """
     features = [
         _read(roads, attributes=attributes, may_be_empty=True),
         _read(reference, attributes=attributes, may_be_empty=one_of_many),
@@ -129,7 +172,7 @@ def compare(
     systems = [_crs_of(one, crs) for one in features]
     frame = Frame(None)
     for one, system in zip(features, systems, strict=True):
-        if system is not None and len(one.geometries):  # the reference has the last word
+        if system is not None and is_on_earth(system) and len(one.geometries):  # the reference has the last word
             frame = Frame(local_crs(np.asarray(_centre(one, system), np.float64), system))
             if frame.crs is None:
                 raise InputError(f"{one.name}: its coordinates lie outside {parse_crs(system).name}; set its true CRS")
@@ -144,9 +187,17 @@ def compare(
     )
     area = None if aoi is None or not len(found.lines) + len(wanted.lines) else _area(aoi, frame, crs)
     if aoi is not None and not one_of_many and not shapely.intersects(area, wanted.lines).any():
-        raise InputError(f"{os.fspath(aoi)}: holds no road of {wanted.name}; check the place and CRS of both")
+        raise InputError(f"{Location.of(aoi).shown}: holds no road of {wanted.name}; check the place and CRS of both")
     if one_place:
         _require_one_place(found, wanted, _APART_M if one_of_many or aoi is not None else 0.0)
+    for one, side, other in zip(features, (found, wanted), (wanted, found), strict=True):
+        if not everywhere and len(other.lines) and (ground := _ground_of(one, side, frame)) is not None:
+            if not one_of_many and (km := _km_beyond(other, ground)) >= 0.005:
+                logger.info(
+                    "%s: %.2f km of it lie beyond the ground that %s saw, and are left out (--everywhere keeps them)",
+                    *(other.name, km, side.name),
+                )
+            area = ground if area is None else polygons_of(shapely.intersection(area, ground))
     return Comparison(found, wanted, frame, area)
 
 

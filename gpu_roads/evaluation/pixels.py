@@ -35,7 +35,9 @@ def confusion(found: Scene, wanted: Scene, comparison: Comparison) -> Counter[st
         other = reader.read(theirs, Box(int(col.min()), int(row.min()), int(col.max()) + 1, int(row.max()) + 1))
         there = row - row.min(), col - col.min()
         valid = (reference.valid & other.valid[there]) > 0
-        if area is not None:
+        if area is not None and area.is_empty:
+            valid[:] = False
+        elif area is not None:
             transform = Affine.scale(ours.resolution) @ Affine.translation(box.left, box.top)
             valid &= geometry_mask([area], box.shape, transform, invert=True)
         kinds = 2 * (other.pixels[0][there] >= _HALF) + (reference.pixels[0] >= _HALF)

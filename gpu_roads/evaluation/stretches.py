@@ -14,7 +14,9 @@ from gpu_roads.network.outline import clip
 
 
 def _within(graph: Graph, area: Any) -> Graph:
-    return graph if area is None or not len(graph) else clip(graph, area)
+    if area is None or not len(graph):
+        return graph
+    return graph.keep(np.zeros(len(graph), bool)) if area.is_empty else clip(graph, area)
 
 
 def routing_graph(geometries: NDArray[Any], area: Any, speeds: Floats | float = 1.0) -> Graph:

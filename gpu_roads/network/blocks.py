@@ -65,20 +65,26 @@ class Lattice:
         around = [(row + down, col + across) for down in (-1, 0, 1) for across in (-1, 0, 1) if down or across]
         return [y * cols + x for y, x in around if 0 <= y < rows and 0 <= x < cols]
 
-    def view(self, block: int) -> Bounds:
-        """What a block sees: itself and its margin. It is unbounded where the block has no neighbour."""
-        (rows, cols), (row, col) = self.shape, divmod(block, self.shape[1])
-        left, top = self.bounds[0] + col * self.side, self.bounds[1] + row * self.side
+    def cell(self, block: int) -> Bounds:
+        """A block's own ground. It is unbounded where the block has no neighbour."""
+        (rows, cols), (row, col), (left, top, _, _) = self.shape, divmod(block, self.shape[1]), self.bounds
         return (
-            left - self.margin if col else -math.inf,
-            top - self.margin if row else -math.inf,
-            left + self.side + self.margin if col < cols - 1 else math.inf,
-            top + self.side + self.margin if row < rows - 1 else math.inf,
+            left + col * self.side if col else -math.inf,
+            top + row * self.side if row else -math.inf,
+            left + (col + 1) * self.side if col < cols - 1 else math.inf,
+            top + (row + 1) * self.side if row < rows - 1 else math.inf,
         )
+
+    def view(self, block: int) -> Bounds:
+        """What a block sees: itself and its margin."""
+        left, top, right, bottom = self.cell(block)
+        return left - self.margin, top - self.margin, right + self.margin, bottom + self.margin
 
 
 def in_view(area: Any, view: Bounds) -> Any:
     """The part of an area that lies in a block's view."""
+    if area.is_empty:
+        return area
     around = np.reshape(area.bounds, (2, 2))
     return shapely.intersection(area, shapely.box(*np.clip(np.reshape(view, (2, 2)), *around).ravel()))
 
@@ -102,6 +108,7 @@ class BlockRoads(NamedTuple):
 
     roads: Roads
     ports: Ports
+    ground: Any = None  # what was seen of its cell, in the frame; None if that is not known
 
 
 def cut_block(graph: Graph, block: int, placement: Placement) -> BlockRoads:

@@ -16,7 +16,7 @@ from gpu_roads.network.lines import Floats, Indices, Lines, line_numbers, step_s
 from gpu_roads.network.traffic.classes import HIGHWAYS, RESIDENTIAL, SPEEDS_KPH
 from gpu_roads.support.crs import is_on_earth, step_lengths
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 KPH_PER_MPS = 3.6
 # The arrays with a row for each road, beside its geometry, and those with a row for each node.
 _FIRST_FIELDS = ("from_node", "to_node", "length_m", "width_m", "confidence")
@@ -77,8 +77,11 @@ class Roads:
 
 
 def joined(parts: Sequence[Roads], kind: type[Any] = Roads) -> Any:
-    """Put parts whose nodes are numbered across all of them end to end, as an instance of `kind`."""
-    values = {field.name: getattr(parts[0], field.name) for field in fields(Roads)}
+    """Put parts whose nodes are numbered across all of them end to end, as an instance of `kind`.
+
+    It has the record of the last part.
+    """
+    values = {field.name: getattr(parts[-1], field.name) for field in fields(Roads)}
     values |= {name: np.concatenate([getattr(p, name) for p in parts]) for name in ("xy", *ROAD_FIELDS, *NODE_FIELDS)}
     counts = np.concatenate([np.diff(part.offsets) for part in parts])
     return kind(**values | {"offsets": np.concatenate([[0], np.cumsum(counts)])})

@@ -4,11 +4,13 @@ GDAL makes the empty file. A worker puts its block's rows in a small database, a
 the one process that writes spends no Python on a road.
 """
 
+import json
 import sqlite3
 import tempfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from functools import partial
+from html import escape
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,7 +21,8 @@ from numpy.typing import NDArray
 from gpu_roads.network.roads import Roads, chosen, node_columns, road_columns
 from gpu_roads.output.rtree import Index, Level
 from gpu_roads.output.style import add_style
-from gpu_roads.support.tables import Layer, staged_table, write_empty
+from gpu_roads.support import record
+from gpu_roads.support.tables import Layer, staged_table, write_file
 
 # The starts of a geometry's blob (OGC 12-128, clause 2.1.3) and of its WKB, little-endian. A point needs no envelope.
 _START, _WKB = [("magic", "S3"), ("flags", "u1"), ("srs_id", "<i4")], [("order", "u1"), ("type", "<u4")]
@@ -100,7 +103,7 @@ class GeoPackage:
     """Takes the parts of a network in their order. `encode` may run in any process."""
 
     def __init__(self, database: sqlite3.Connection, scratch: Path, like: Roads) -> None:
-        self._database, self._scratch = database, scratch
+        self._database, self._scratch, self._record = database, scratch, like.metadata
         self._names = {name: list(columns) for name, columns in _columns(like).items()}
         (self._srs_id,) = database.execute("SELECT srs_id FROM gpkg_geometry_columns").fetchone()
         self.encode = partial(_encode, self._srs_id)
@@ -116,6 +119,7 @@ class GeoPackage:
 
     def write(self, part: Roads, encoded: Encoded | None = None) -> None:
         """`encoded` holds the first of the part's roads and nodes, whose ends are among those nodes."""
+        self._record = part.metadata
         if encoded is not None and encoded.layers:
             self._scratch.write_bytes(encoded.database)
             self._database.execute("ATTACH ? AS block", (bytes(self._scratch),))
@@ -155,17 +159,20 @@ class GeoPackage:
                     )
             for _, statement in self._triggers:
                 database.execute(statement)
+            # GDAL keeps a file's metadata as one piece of XML, in which the record is still empty.
+            empty, whole = (f'key="{record.KEY}">{escape(json.dumps(one), quote=False)}<' for one in ({}, self._record))
+            database.execute("UPDATE gpkg_metadata SET metadata = replace(metadata, ?, ?)", (empty, whole))
             add_style(database)
 
 
 @contextmanager
 def geopackage_writer(target: Path, like: Roads) -> Iterator[GeoPackage]:
-    """The file has the CRS and record of `like`, and appears at the end."""
+    """The file has the CRS of `like` and the record of its last part, and appears at the end."""
     nothing = chosen(like, np.arange(0), slice(0))
     kinds = zip(_columns(nothing).items(), ("LineString", "Point"), strict=True)
     layers = [Layer(name, kind, nothing.geometries(), columns) for (name, columns), kind in kinds]
     with staged_table(target, like.crs) as file:
-        write_empty(file, layers, like.crs, like.metadata)
+        write_file(file, layers, like.crs, {})
         try:
             with _connect(file) as database:
                 yield (writer := GeoPackage(database, file.with_name(file.name + "-block"), nothing))

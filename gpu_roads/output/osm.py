@@ -1,5 +1,8 @@
 """A network as an OpenStreetMap file, which routing engines and editors read."""
 
+import ctypes
+import json
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,13 +13,18 @@ import numpy as np
 from gpu_roads.errors import InputError
 from gpu_roads.network.lines import Floats, Indices
 from gpu_roads.network.roads import Roads
+from gpu_roads.support import record
 from gpu_roads.support.crs import WGS84, is_on_earth, reproject
-from gpu_roads.support.files import staged
+from gpu_roads.support.files import require_room, staged
 from gpu_roads.support.version import __version__
 
 OSM_SUFFIXES = (".osm", ".pbf")
 # libosmium can only discourage an upload. JOSM refuses one outright for the second word, which has the same length.
 _DISCOURAGED, _FORBIDDEN = b'upload="false"', b'upload="never"'
+MOST_WAY_NODES = 2000  # OpenStreetMap's limit
+# OSRM's car profile drives at this share of a tagged speed. It shuns a road whose `width` is under these metres, and
+# closes one whose `width` or `est_width` is 1.9 m or less.
+_OSRM_SPEED_SHARE, _OSRM_FULL_WIDTH_M = 0.8, 6.0
 
 
 def way_tags(highway: str, speed_kph: float, width_m: float, layer: int) -> dict[str, str]:
@@ -27,6 +35,16 @@ def way_tags(highway: str, speed_kph: float, width_m: float, layer: int) -> dict
     return tags | ({"bridge": "yes", "layer": str(layer)} if layer else {})
 
 
+def _router_tags(highway: str, speed_kph: float, width_m: float, layer: int) -> dict[str, str]:
+    """Our speed is the one driven, and each router looks for that in its own tag. Our width is never a restriction."""
+    tags = way_tags(highway, speed_kph, width_m, layer)
+    tags["maxspeed:practical"] = tags["maxspeed"]  # Valhalla's first choice
+    tags["maxspeed:advisory"] = f"{speed_kph / _OSRM_SPEED_SHARE:.0f}"  # OSRM's
+    if 0 < width_m < _OSRM_FULL_WIDTH_M:
+        tags["width:estimate"] = tags.pop("width")
+    return tags
+
+
 class _Writer:
     """Routers want all nodes before the first way, and both in the order of positive ids. So the ways wait."""
 
@@ -34,6 +52,7 @@ class _Writer:
         self.writer, self.crs, self.next_id = writer, crs, 1
         self.node_ids: list[Indices] = []
         self.ways: list[tuple[Any, ...]] = []
+        self.record: record.Record = {}
 
     def _add_nodes(self, xy: Floats) -> Indices:
         from osmium.osm.mutable import Node
@@ -46,6 +65,7 @@ class _Writer:
         return ids
 
     def add(self, part: Roads) -> None:
+        self.record = part.metadata
         self.node_ids.append(self._add_nodes(part.node_xy))
         inner_counts = np.diff(part.offsets) - 2
         first_inner = self.next_id + np.cumsum(inner_counts) - inner_counts
@@ -58,14 +78,22 @@ class _Writer:
 
         node_id = np.concatenate(self.node_ids)
         rows = (row for columns in self.ways for row in zip(*(column.tolist() for column in columns), strict=True))
+        number, further = 0, list[tuple[list[int], dict[str, str]]]()
         for number, (start, end, first, count, *tagged) in enumerate(rows, 1):
-            nodes = [int(node_id[start]), *range(first, first + count), int(node_id[end])]
-            self.writer.add_way(Way(id=number, version=1, nodes=nodes, tags=way_tags(*tagged)))
+            nodes, tags = [int(node_id[start]), *range(first, first + count), int(node_id[end])], _router_tags(*tagged)
+            self.writer.add_way(Way(id=number, version=1, nodes=nodes[:MOST_WAY_NODES], tags=tags))
+            cuts = range(MOST_WAY_NODES - 1, len(nodes) - 1, MOST_WAY_NODES - 1)
+            further += [(nodes[cut : cut + MOST_WAY_NODES], tags) for cut in cuts]
+        for later, (nodes, tags) in enumerate(further, number + 1):
+            self.writer.add_way(Way(id=later, version=1, nodes=nodes, tags=tags))
 
 
 @contextmanager
 def osm_writer(target: Path, crs: str | None) -> Iterator[Callable[[Roads], None]]:
-    """Yield a function that takes the parts of a network in their order. Road i becomes way i + 1."""
+    """Yield a function that takes the parts of a network in their order.
+
+    Road i becomes way i + 1. The rest of a road that is too long for one way comes after all of those.
+    """
     import osmium
 
     if crs is None or not is_on_earth(crs):
@@ -78,10 +106,21 @@ def osm_writer(target: Path, crs: str | None) -> Iterator[Callable[[Roads], None
     header.set("sorting", "Type_then_ID")
     header.set("xml_josm_upload", "false")
     with staged(target) as file:
-        with osmium.SimpleWriter(osmium.io.File(str(file), "osm" if is_xml else "pbf"), header=header) as raw:
-            writer = _Writer(raw, crs)
-            yield writer.add
-            writer.finish()
+        raw = None
+        try:
+            with (raw := osmium.SimpleWriter(osmium.io.File(str(file), "osm" if is_xml else "pbf"), header=header)):
+                writer = _Writer(raw, crs)
+                yield writer.add
+                writer.finish()
+        except RuntimeError as error:  # as which pyosmium raises all errors
+            # A writer that has failed aborts the process when it is freed, so it never is. Its file stays open.
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(raw))
+            try:
+                require_room(file)
+            finally:
+                os.truncate(file, 0)
+            raise OSError(str(error)) from None
+        record.sidecar_of(file).write_text(json.dumps(writer.record))
         if is_xml:
             with open(file, "rb+") as stream:
                 stream.seek(stream.read(1024).index(_DISCOURAGED))

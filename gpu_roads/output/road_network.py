@@ -1,6 +1,7 @@
 """The network that users get, and its ways out to files and to other libraries."""
 
 import os
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -8,12 +9,14 @@ import shapely
 from numpy.typing import NDArray
 
 from gpu_roads.errors import InputError
+from gpu_roads.network.ground import Ground
 from gpu_roads.network.roads import Roads, node_columns, road_columns
 from gpu_roads.output.formats import write_network
 from gpu_roads.output.osm import way_tags
 from gpu_roads.support.crs import WGS84, is_on_earth, reproject
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class RoadNetwork(Roads):
     """A routable road network, as `extract` and `vectorize` return it.
 
@@ -26,6 +29,14 @@ class RoadNetwork(Roads):
         >>> network.length_m[network.highway == "motorway"].sum()
     """
 
+    _inputs: tuple[str, ...] = ()  # the files that it was made from, which `write` never replaces
+
+    @property
+    def ground(self) -> Any:
+        """The ground that was seen, as a shapely MultiPolygon: the scenes' valid area, less masks, within the AOI."""
+        ground = Ground.in_record(self.metadata)
+        return ground and ground.area
+
     def __repr__(self) -> str:
         return f"<RoadNetwork: {len(self)} roads, {self.length_km:.2f} km, {self.junction_count} junctions>"
 
@@ -37,7 +48,7 @@ class RoadNetwork(Roads):
         Example:
             >>> network.write("roads.osm.pbf")
         """
-        write_network(self, path, overwrite=overwrite)
+        write_network(self, path, overwrite=overwrite, inputs=self._inputs)
 
     def to_networkx(self) -> Any:
         """Return a `networkx.MultiGraph`.

@@ -12,7 +12,7 @@ from rasterio.control import GroundControlPoint
 from rasterio.windows import Window
 
 from gpu_roads.scene.grid import Box, Grid
-from gpu_roads.support.files import check_target, staged
+from gpu_roads.support.files import check_target, require_room, staged
 
 _LAYOUT = {"driver": "GTiff", "tiled": True, "compress": "deflate", "sparse_ok": True, "bigtiff": "if_safer"}
 
@@ -33,7 +33,9 @@ def _placement(grid: Grid) -> dict[str, Any]:
 
 
 @contextmanager
-def stage_files(folder: Path, grid: Grid) -> Iterator[Callable[[Box, dict[str, NDArray[Any]]], None]]:
+def stage_files(
+    folder: Path, grid: Grid, inputs: list[str]
+) -> Iterator[Callable[[Box, dict[str, NDArray[Any]]], None]]:
     """Yield a function that takes a core and its images by name."""
     datasets: dict[str, Any] = {}
     with ExitStack() as stack:
@@ -41,9 +43,10 @@ def stage_files(folder: Path, grid: Grid) -> Iterator[Callable[[Box, dict[str, N
         def write(core: Box, images: dict[str, NDArray[Any]]) -> None:
             for name, image in images.items():
                 if name not in datasets:
-                    target = check_target(folder / f"{name}.tif", overwrite=True, inputs=grid.scene.files)
+                    target = check_target(folder / f"{name}.tif", overwrite=True, inputs=inputs)
                     size = {"width": grid.box.right, "height": grid.box.bottom, "count": 1, "dtype": image.dtype}
                     file = stack.enter_context(staged(target))
+                    stack.callback(require_room, file)
                     datasets[name] = rasterio.open(file, "w", **size, **_LAYOUT, **_placement(grid))
                     stack.callback(datasets[name].close)  # `with` would tie it to this thread
                 datasets[name].write(image, 1, window=Window(core.left, core.top, *core.shape[::-1]))

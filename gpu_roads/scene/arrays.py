@@ -4,6 +4,7 @@ import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,8 @@ import rasterio
 from rasterio.errors import CRSError
 from rasterio.windows import Window
 
-from gpu_roads.errors import InputError
+from gpu_roads.errors import InputError, RunError
+from gpu_roads.support.files import require_room
 
 ARRAY_NAME = "the array"
 # A lazy array is computed in squares of this side, or of its chunks if they are larger.
@@ -122,5 +124,12 @@ def as_files(scene: Any, transform: Any, crs: Any) -> Iterator[tuple[list[Any], 
     is_xarray = type(scene).__module__.startswith("xarray.")
     raster = (_of_xarray if is_xarray else _of_plain_array)(scene, transform, crs)
     with tempfile.TemporaryDirectory(prefix="gpu-roads-") as folder:
-        _write(path := os.path.join(folder, "array.tif"), raster)
-        yield [path], ARRAY_NAME
+        file = Path(folder, "array.tif")
+        try:
+            _write(str(file), raster)
+            require_room(file)
+        except OSError as error:
+            raise RunError(
+                f"{ARRAY_NAME}: could not be copied to {folder} ({error}); free some space, or set TMPDIR"
+            ) from None
+        yield [str(file)], ARRAY_NAME

@@ -4,15 +4,19 @@ import os
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from itertools import islice
 
-from gpu_roads.errors import InputError, redact
+from gpu_roads.errors import InputError
+from gpu_roads.scene import sentinel2
 from gpu_roads.scene.band_names import POLARISATIONS, RGB, role_named, roles_by_number
 from gpu_roads.scene.bands import alpha_is_imagery, find_roles
 from gpu_roads.scene.grouping import Group, band_in_name, is_pair, sort_files
 from gpu_roads.scene.probe import Probe
-from gpu_roads.scene.source import files_in, locate, open_dataset, reading
-from gpu_roads.scene.stac import Asset, Item, read_items
+from gpu_roads.scene.source import files_in, open_dataset, reading
+from gpu_roads.scene.stac import Item, read_items
+from gpu_roads.scene.stac_assets import Asset, AssetBand
 from gpu_roads.scene.stack import Band, place_on, stacked
+from gpu_roads.support.location import Location
 
 # One scene: a name, the files of a group, or an item.
 Source = str | os.PathLike[str] | Group | Item
@@ -34,19 +38,33 @@ class Delivery:
     fault: str | None = None  # why it cannot be used, unless the user names the bands
 
 
-def name_of(source: Source) -> str:
-    """What messages, records and manifests call a scene."""
+def location_of(source: Source) -> Location:
+    """What stands for a scene, even for one of several files."""
     if isinstance(source, Item):
-        return redact(source.assets[0].href if len(source.assets) == 1 else f"{source.file}#{source.id}")
+        return Location.of(source.assets[0].href if len(source.assets) == 1 else f"{source.file}#{source.id}")
     if isinstance(source, Group):
         is_single = len(source.files) == 1
-        return redact(source.files[0] if is_single else os.path.join(os.path.commonpath(source.files), source.stem))
-    return redact(os.fspath(source))
+        return Location.of(
+            source.files[0] if is_single else os.path.join(os.path.commonpath(source.files), source.stem)
+        )
+    return Location.of(source)
+
+
+def files_of(source: Source) -> list[str]:
+    """Its files, as far as they are known without opening it."""
+    if isinstance(source, Item):
+        return [source.file, *(asset.href for asset in source.assets)]
+    return list(source.files) if isinstance(source, Group) else [os.fspath(source)]
+
+
+def name_of(source: Source) -> str:
+    """What messages and records call a scene."""
+    return location_of(source).name
 
 
 def together(sources: Sequence[str | os.PathLike[str]], *, sharpen: bool) -> list[Source]:
     """Join those of several named files that are one scene: its bands, or a panchromatic file and its partner."""
-    names = [locate(source) for source in sources]
+    names = [Location.of(source).text for source in sources]
     if len(names) == 2 and is_pair(*names):
         return [Group("pair", tuple(names))] if sharpen else list(sources)
     found = sort_files(names) if len(names) > 1 and all(map(os.path.isfile, names)) else None
@@ -63,12 +81,15 @@ def resolve(source: Source, name: str | None = None) -> Delivery:
             raise InputError(source.fault)
         return _of_assets(name, source.assets, source.evidence, (source.file,))
     if isinstance(source, Group):
-        return _of_assets(name, [Asset(file, (band_in_name(file),)) for file in source.files], " ".join(source.files))
-    path = locate(source)
-    file, mark, wanted = path.rpartition("#")
-    if (mark and file.lower().endswith(".json")) or (path.lower().endswith(".json") and os.path.isfile(path)):
-        file, wanted = (file, wanted) if mark and not os.path.isfile(path) else (path, "")
-        items = [item for item in read_items(os.path.abspath(file)) if wanted in ("", item.id)]
+        assets = [Asset(file, (AssetBand(band_in_name(file)),), sentinel2.offset_tags(file)) for file in source.files]
+        return _of_assets(name, assets, " ".join(source.files))
+    location = Location.of(source)
+    location.require_regular()
+    path, file = location.text, location.file or ""
+    if file.lower().endswith(".json") and (path == file or path.startswith(f"{file}#")):
+        wanted = path[len(file) + 1 :]
+        found = (item for item in read_items(file) if wanted in ("", item.id))
+        items = list(islice(found, 1) if wanted else found)
         return resolve(_the_only(name, items, [f"{item.file}#{item.id}" for item in items]), name)
     if (files := files_in(path)) is not None:
         scenes = sort_files(files).scenes
@@ -85,25 +106,34 @@ def _the_only(name: str, scenes: Sequence[Source], names: Sequence[str]) -> Sour
     return scenes[0]
 
 
+def _pixel_count(asset: Asset) -> int:
+    with reading(asset.href), open_dataset(asset.href) as dataset:
+        return int(dataset.width * dataset.height)
+
+
 def _of_assets(name: str, assets: Sequence[Asset], evidence: str, more_files: tuple[str, ...] = ()) -> Delivery:
-    files = (*(locate(asset.href) for asset in assets), *more_files)
-    if len(assets) == 1 and len(assets[0].bands) < 2 and assets[0].scale is None:
+    assets = [max(asset, *asset.rivals, key=_pixel_count) if asset.rivals else asset for asset in assets]
+    files, first = (*(Location.of(asset.href).text for asset in assets), *more_files), assets[0].bands[0]
+    is_untold = first == AssetBand(first.name) and first.name not in POLARISATIONS and not assets[0].tags
+    if len(assets) == len(assets[0].bands) == 1 and is_untold:
         return Delivery(name, files[0], files)
     with ExitStack() as stack:
         opened = []
         for asset, path in zip(assets, files, strict=False):
             with reading(path):
                 dataset = stack.enter_context(open_dataset(path))
-            names = asset.bands if len(asset.bands) == dataset.count else [None] * dataset.count
-            coding = (asset.scale, asset.offset, asset.nodata)
-            opened.append([Band(dataset, path, number, own, *coding) for number, own in enumerate(names, 1)])
+            told = asset.bands
+            if len(told) != dataset.count:  # only what holds for all of them can be trusted
+                is_alike = len({band[1:] for band in told}) == 1
+                told = (told[0]._replace(name=None) if is_alike else AssetBand(),) * dataset.count
+            opened.append([Band(dataset, path, number, *own, asset.tags or {}) for number, own in enumerate(told, 1)])
         opened.sort(key=len)
         with reading(name):
             if len(opened) == 2 and len(opened[0]) == 1 and len(opened[1]) >= 3:
                 delivery, bands = _sharpened(name, opened[0][0], opened[1])
             else:
                 delivery, bands = _of_bands(name, [band for own in opened for band in own], evidence)
-    sources = tuple(f"{redact(band.path)}{f' band {band.number}' * (band.number > 1)}" for band in bands)
+    sources = tuple(f"{Location.of(band.path).name}{f' band {band.number}' * (band.number > 1)}" for band in bands)
     return replace(delivery, files=files, band_sources=sources)
 
 
@@ -112,7 +142,7 @@ def _sharpened(name: str, pan: Band, colours: list[Band]) -> tuple[Delivery, lis
     roles, guess = {role: band.number for band in colours if (role := role_named(band.description))}, None
     if not set(RGB) <= set(roles):
         roles, guess = find_roles(dataset, alpha_is_nir=alpha_is_imagery(dataset, Probe(dataset)))
-    told = f"{os.path.basename(redact(colours[0].path))} is sharpened by {os.path.basename(redact(pan.path))}"
+    told = f"{Location.of(colours[0].path).base_name} is sharpened by {Location.of(pan.path).base_name}"
     bands, guesses = [*colours, pan], tuple(filter(None, (told, guess)))
     return Delivery(name, stacked(name, bands, pan.dataset), (), (), roles, len(bands), guesses), bands
 

@@ -19,6 +19,8 @@ from gpu_roads.scene.overlay import in_frame
 from gpu_roads.scene.scene import Scene, open_scene
 from gpu_roads.scene.source import open_scene_file, reading
 from gpu_roads.scene.survey import Survey
+from gpu_roads.support.location import Location
+from gpu_roads.support.remote import retried
 from gpu_roads.support.vectors import POLYGONS, is_vector_file, read_features
 
 # Sentinel-2's classes of cloud shadow, likely cloud, sure cloud and cirrus.
@@ -71,6 +73,7 @@ class Raster:
             flags[...] = backend.download(on_device)
 
 
+@retried
 def _values_of(raster: Scene) -> tuple[tuple[float, ...], str]:
     """Guess which values are left out, and say so."""
     with reading(raster.path, raster.name), open_scene_file(raster) as dataset:
@@ -104,5 +107,6 @@ def with_exclusion(scene: Scene, path: str, values: tuple[float, ...]) -> Scene:
         overlaps = shapely.box(0, 0, *raster.shape[::-1]).intersects(
             shapely.Polygon(exclusion.pixels_of(scene, outline))
         )
-    warnings = () if overlaps else (f"{path} does not overlap it, and leaves nothing out; check the CRS of both",)
+    shown = Location.of(path).shown
+    warnings = () if overlaps else (f"{shown} does not overlap it, and leaves nothing out; check the CRS of both",)
     return replace(scene, exclusion=exclusion, guesses=scene.guesses + guesses, warnings=scene.warnings + warnings)

@@ -9,7 +9,18 @@ from rasterio.io import DatasetReader
 from rasterio.rpc import RPC
 from rasterio.transform import GCPTransformer, RPCTransformer
 
-from gpu_roads.support.crs import WGS84, Points, is_geographic, local_crs, reproject, wrap_longitude
+from gpu_roads.support.crs import (
+    WGS84,
+    Points,
+    is_geographic,
+    is_on_earth,
+    local_crs,
+    metres_per_unit,
+    parse_crs,
+    placed_by_name,
+    reproject,
+    wrap_longitude,
+)
 
 # A polynomial that misses the control points by less than this many pixels is kept.
 _GOOD_FIT = 0.5
@@ -67,6 +78,8 @@ class Georef:
         world = self.to_world(pixel + np.array([(0.0, 0.0), (8.0, 0.0), (0.0, 8.0)]))
         if self.crs is not None and (metric := local_crs(world[0], self.crs)) is not None:
             world = reproject(world, self.crs, metric)
+        elif not is_on_earth(self.crs):
+            world = world * metres_per_unit(self.crs)
         return (world[1:] - world[0]).T / 8
 
 
@@ -96,23 +109,35 @@ def _fitted(crs: str, points: Points) -> tuple[Georef, str]:
     return replace(georef, residual=residual), f"{how} fits its {len(points)} control points to {residual:.2f} pixels"
 
 
+def _known(crs: str) -> tuple[str, str | None]:
+    """The CRS to use for a file's own, and the guess where that is only a name and a unit."""
+    if not crs.startswith(("LOCAL_CS", "ENGCRS")):
+        return crs, None
+    if (known := placed_by_name(crs)) is not None:
+        return known, f"its CRS is only a name, and is taken as {parse_crs(known).name}"
+    unit = parse_crs(crs).axis_info[0].unit_name
+    return crs, f"its CRS is a site's own grid, with no place on the Earth; its unit is the {unit}"
+
+
 def read_georef(dataset: DatasetReader) -> tuple[Georef, str | None]:
     """Return the georeference, and the reason if part of it is a guess."""
     matrix = np.array(dataset.transform[:6], np.float64).reshape(2, 3)
     if not dataset.transform.is_identity and np.linalg.det(matrix[:, :2]) != 0:
         if dataset.crs:
-            return Georef("transform", dataset.crs.to_wkt(), matrix), None
+            crs, guess = _known(dataset.crs.to_wkt())
+            return Georef("transform", crs, matrix), guess
         if np.abs(matrix[:, :2]).max() < 1e-3 and abs(matrix[0, 2]) <= 360 and abs(matrix[1, 2]) <= 90:
             return Georef("transform", WGS84, matrix), "there is no CRS; the transform looks like degrees of WGS 84"
         return Georef("transform", None, matrix), "there is no CRS; the transform's unit is taken as the metre"
     identity = np.eye(2, 3)
     gcps, gcp_crs = dataset.gcps
     if len(gcps) >= 3 and (gcp_crs or dataset.crs):
-        crs = (gcp_crs or dataset.crs).to_wkt()
+        crs, named = _known((gcp_crs or dataset.crs).to_wkt())
         points = np.array([(point.row, point.col, point.x, point.y) for point in gcps])
         if is_geographic(crs):
             points[:, 2:] = wrap_longitude(points[:, 2:], points[0, 2])
-        return _fitted(crs, np.unique(points, axis=0))
+        georef, how = _fitted(crs, np.unique(points, axis=0))
+        return georef, ", and ".join(filter(None, (named, how)))
     if dataset.rpcs:
         guess = "RPCs are applied at their mean height, with no terrain model"
         return Georef("rpcs", WGS84, identity, rpcs=dataset.rpcs.to_dict()), guess

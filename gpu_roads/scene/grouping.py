@@ -12,6 +12,8 @@ from typing import NamedTuple
 from gpu_roads.errors import InputError
 from gpu_roads.scene.source import is_raster, open_dataset, reading
 from gpu_roads.scene.stack import place_on
+from gpu_roads.support.location import is_special
+from gpu_roads.support.remote import retried
 
 _PICTURES = (".png", ".jpg", ".jpeg")
 _SIDECAR = re.compile(r"\.(aux|xml|ovr|msk|rrd|tfw|tifw|wld|jgw|pgw|j2w|prj|hdr|imd|rpb|att|eph|geo|ste|stx|gml)")
@@ -20,8 +22,8 @@ _NO_RASTER = re.compile(
     r"|graphml|onnx|npz|safe)"
 )
 _COMPANION = re.compile(
-    r"(^|[-_.])(browse|thumb|thumbnail|preview|quicklook|ql|udm2?|udm_clip|udm2_clip|pvi|thumb_(small|large))$"
-    r"|^(msk|preview|icon)_",
+    r"(^|[-_.])(browse|thumb|thumbnail|preview|quick-?look|ql|udm2?|udm_clip|udm2_clip|pvi|thumb_(small|large))$"
+    r"|^(msk|preview|icon)_|^logo$",
     re.IGNORECASE,
 )
 _BAND = re.compile(
@@ -34,8 +36,13 @@ _LAYER = re.compile(
     r"[-_.](AOT|SCL|WVP|TCI|Fmask|(SR_|ST_)?QA\w*|ST_\w+|[SV][AZ]A|mask|angle|inc_map|ls_map|dem|area|rgb)(_\d\dm)?",
     re.IGNORECASE,
 )
-# Maxar's list of tiles, and the main file of an Airbus DIMAP product.
-_PRODUCT = re.compile(r".*\.(til|dim)|dim_.*\.xml", re.IGNORECASE)
+# Sentinel-1's files have the polarisation in the middle, and count on at the end.
+_MEASUREMENT = re.compile(
+    r"(?P<start>s1[a-d]-\w+-grd)-(?P<band>[hv][hv])(?P<end>-\d{8}t.*)-\d{3}(-cog)?", re.IGNORECASE
+)
+# Maxar's list of tiles, the main file of an Airbus DIMAP product, and that of a SAFE.
+_MANIFEST = "manifest.safe"
+_PRODUCT = re.compile(r".*\.(til|dim)|dim_.*\.xml|manifest\.safe", re.IGNORECASE)
 _PIECE = re.compile(r"_R\d+C\d+(?![a-z0-9])", re.IGNORECASE)
 # What marks the panchromatic and the multispectral part of a delivery. Airbus numbers the two apart.
 _PART = re.compile(
@@ -63,9 +70,14 @@ def stem_of(file: str) -> str:
     return os.path.splitext(os.path.basename(file))[0]
 
 
+def _scene_and_band(file: str) -> re.Match[str] | None:
+    is_measurement = _MEASUREMENT.fullmatch(stem := stem_of(file))
+    return _BAND.fullmatch(is_measurement.expand(r"\g<start>\g<end>-\g<band>") if is_measurement else stem)
+
+
 def band_in_name(file: str) -> str | None:
     """The band that a file's name ends with, such as B04 or red."""
-    found = _BAND.fullmatch(stem_of(file))
+    found = _scene_and_band(file)
     return found and found["band"]
 
 
@@ -86,6 +98,8 @@ def _why_no_scene(file: str, main_stems: set[str]) -> str | None:
     base, suffix = os.path.splitext(file)
     if os.path.basename(file).startswith(".") or "/__MACOSX/" in file:
         return "it is hidden"
+    if is_special(file):
+        return "it is a pipe or a device"
     if _PRODUCT.fullmatch(os.path.basename(file)):
         return None
     if _SIDECAR.fullmatch(suffix.lower()):
@@ -114,6 +128,7 @@ def _are_one_scenes_bands(files: Sequence[str]) -> bool:
         return True
 
 
+@retried
 def is_pair(first: str, second: str) -> bool:
     """Whether one file is a panchromatic scene and the other its coarser multispectral partner."""
     try:
@@ -137,6 +152,8 @@ def _take_pieces(files: list[str], result: Sorted) -> list[str]:
             listed = set(dataset.files)
         beside = (file for file in files if os.path.dirname(file) == os.path.dirname(product))
         own = listed | {file for file in beside if _PIECE.search(stem_of(file))}
+        if os.path.basename(product) == _MANIFEST:
+            own |= {file for file in files if file.startswith(os.path.dirname(product) + "/")}
         pieces |= dict.fromkeys(own - {product}, f"it is a piece of {os.path.basename(product)}")
     result.left_out |= {file: pieces[file] for file in files if file in pieces}
     return [file for file in files if file not in result.left_out]
@@ -145,7 +162,7 @@ def _take_pieces(files: list[str], result: Sorted) -> list[str]:
 def _take_band_files(files: list[str], result: Sorted) -> list[str]:
     candidates = defaultdict(list)
     for file in files:
-        if found := _BAND.fullmatch(stem_of(file)):
+        if found := _scene_and_band(file):
             candidates[_home(file), found["scene"]].append(file)
     groups = {key: members for key, members in candidates.items() if _are_one_scenes_bands(members)}
     stems = {key: key[1] or os.path.basename(key[0]) for key in groups}
@@ -184,5 +201,5 @@ def sort_files(files: Iterable[str]) -> Sorted:
     rest = [file for file in listed if file not in result.left_out]
     for take in (_take_pieces, _take_band_files, _take_pairs):
         rest = take(rest, result)
-    result.scenes += [Group(stem_of(file), (file,)) for file in rest]
+    result.scenes += [Group(stem_of(file.removesuffix(f"/{_MANIFEST}")), (file,)) for file in rest]
     return result

@@ -13,6 +13,7 @@ from gpu_roads.scene.fill import THIN, solidity
 from gpu_roads.scene.scene import Scene
 from gpu_roads.scene.source import open_scene_file, reading
 from gpu_roads.scene.survey import Survey
+from gpu_roads.support.remote import retried
 
 # What is sure in a probability that is not scaled to 1: percent, a byte, per mille, ten thousand, and two bytes.
 _FULL_SCALES = (100, 255, 1000, 10_000, 65_535)
@@ -32,6 +33,7 @@ _NOISE_FLOOR = 0.1  # of a probability's top: under it the ground is level too
 _BLENDS, _NEAR_AN_END, _GROUND, _NEAR = 0.998, 0.9, 0.2, 0.2
 
 
+@retried
 def with_road_coding(scene: Scene, road: str | None, full_scale: float | None, *, band_is_named: bool) -> Scene:
     """The scene of a mask, as one band that holds the road's probability times 255."""
     with reading(scene.path, scene.name), open_scene_file(scene) as dataset:

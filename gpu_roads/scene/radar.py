@@ -32,7 +32,10 @@ def _metadata(dataset: DatasetReader, bands: Sequence[int]) -> str:
 
 
 def _polarisations(dataset: DatasetReader) -> list[int]:
-    texts = [(text or "").lower() for text in dataset.descriptions]
+    # GDAL's drivers for radar products put it in a tag.
+    texts = [
+        (text or dataset.tags(n).get("POLARIZATION", "")).lower() for n, text in enumerate(dataset.descriptions, 1)
+    ]
     return [n for n, text in enumerate(texts, 1) if _POLARISATION.search(text) and not _NO_ECHO.search(text)]
 
 

@@ -21,12 +21,14 @@ from numpy.typing import NDArray
 from rasterio.io import DatasetReader
 
 from gpu_roads.backend import Backend, get_backend
+from gpu_roads.errors import RunError
 from gpu_roads.ops.samples import FILLED, GAP
 from gpu_roads.scene.fill import FRINGE, fill_side, may_hold_collar, remove_collar
 from gpu_roads.scene.grid import Box, Grid, Patch
 from gpu_roads.scene.resample import Samples, decode, is_as_stored, sample_type
 from gpu_roads.scene.scene import Scene
 from gpu_roads.scene.source import open_scene_file, reading
+from gpu_roads.support.remote import retried
 
 CHUNK = 512
 # The cache holds so much for each thread that reads, and at least for two.
@@ -69,16 +71,17 @@ _lock = threading.Lock()
 _idle: list[_Handle] = []
 _chunks: OrderedDict[tuple[Any, ...], _Chunk] = OrderedDict()
 _load = _Load()
+# The scenes whose server has had its retries, with the cause. Each further chunk would wait as long.
+_given_up: dict[str, str] = {}
 
 
 @contextmanager
-def _as_reader(scene: Scene) -> Iterator[None]:
+def _as_reader() -> Iterator[None]:
     with _lock:
         _load.readers += 1
         _load.most_readers = max(_load.most_readers, _load.readers)
     try:
-        with reading(scene.path, scene.name):
-            yield
+        yield
     finally:
         with _lock:
             _load.readers -= 1
@@ -91,11 +94,13 @@ def _dataset_for(grid: Grid, box: Box) -> Iterator[DatasetReader]:
         handle = next((handle for handle in reversed(_idle) if handle.token == scene.token), None)
         if handle is not None:
             _idle.remove(handle)
-    handle = handle or _Handle(scene.token, open_scene_file(scene))
     try:
-        yield handle.dataset
+        with reading(scene.path, scene.name):
+            handle = handle or _Handle(scene.token, open_scene_file(scene))
+            yield handle.dataset
     except BaseException:
-        handle.dataset.close()
+        if handle is not None:
+            handle.dataset.close()
         raise
     strips = handle.dataset.block_shapes[0][1] >= scene.shape[1]
     rows, cols = (side * grid.resolution / scene.gsd for side in box.shape)
@@ -160,6 +165,14 @@ def _keep(chunk: _Chunk, samples: Samples, grid: Grid) -> None:
             _drop(next(iter(_chunks.values())))
 
 
+@retried
+def _read_chunk(grid: Grid, box: Box, backend: Backend) -> Samples:
+    if (failure := _given_up.get(grid.scene.token)) is not None:
+        raise RunError(failure)
+    with _dataset_for(grid, box) as dataset:
+        return decode(dataset, grid, box, backend)
+
+
 def _decoded(grid: Grid, chunks: list[_Chunk], backend: Backend) -> Iterator[_Chunk]:
     """Each chunk once it is decoded. Those that another thread is decoding come last."""
     waiting = deque((chunk, False) for chunk in chunks)
@@ -171,9 +184,10 @@ def _decoded(grid: Grid, chunks: list[_Chunk], backend: Backend) -> Iterator[_Ch
             continue
         try:
             if chunk.pixels is None:
-                with _dataset_for(grid, chunk.box) as dataset:
-                    samples = decode(dataset, grid, chunk.box, backend)
-                _keep(chunk, samples, grid)
+                _keep(chunk, _read_chunk(grid, chunk.box, backend), grid)
+        except RunError as error:
+            _given_up[grid.scene.token] = str(error)
+            raise
         finally:
             chunk.lock.release()
         yield chunk
@@ -211,7 +225,7 @@ def read(grid: Grid, box: Box, backend: Backend | None = None, core: Box | None 
     for image in (pixels, valid):
         _clear_around(image, *grid.box.clipped(box).inside(box))
     flagged: list[_Chunk] = []
-    with _as_reader(grid.scene):
+    with _as_reader():
         for chunk in _decoded(grid, _chunks_under(grid, outer, core), backend):
             cell = chunk.box
             if chunk.flags is not None:
@@ -261,7 +275,7 @@ def decoding_ahead(grid: Grid, cores: Sequence[Box], halo: int, threads: int) ->
     room, seen = _CACHE_BYTES * (threads + 1) * _SHARE_AHEAD / pixel_bytes, set[_Chunk]()
 
     def decode_chunk(chunk: _Chunk) -> None:
-        with _as_reader(grid.scene):
+        with _as_reader():
             next(_decoded(grid, [chunk], get_backend("cpu")))
 
     pool = ThreadPoolExecutor(max(threads, 1))
@@ -281,6 +295,7 @@ def decoding_ahead(grid: Grid, cores: Sequence[Box], halo: int, threads: int) ->
 
 def release(scene: Scene) -> None:
     """Close the scene's files and drop its chunks in this process."""
+    _given_up.pop(scene.token, None)
     with _lock:
         for handle in [handle for handle in _idle if handle.token == scene.token]:
             _idle.remove(handle)

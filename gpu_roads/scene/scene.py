@@ -13,7 +13,7 @@ from rasterio.enums import MaskFlags
 from rasterio.io import DatasetReader
 
 from gpu_roads.errors import InputError
-from gpu_roads.scene import radar
+from gpu_roads.scene import radar, sentinel2
 from gpu_roads.scene.bands import alpha_is_imagery, find_roles, parse_roles
 from gpu_roads.scene.coding import RoadCoding
 from gpu_roads.scene.delivery import Delivery, Source, resolve
@@ -21,9 +21,11 @@ from gpu_roads.scene.fill import fill_values
 from gpu_roads.scene.georef import Georef, apply_affine, invert_affine, read_georef
 from gpu_roads.scene.overviews import has_picked_overviews
 from gpu_roads.scene.probe import Probe
-from gpu_roads.scene.source import is_remote, mosaic_coverage, open_dataset, reading
+from gpu_roads.scene.source import mosaic_coverage, open_dataset, reading
 from gpu_roads.scene.survey import Scaling
 from gpu_roads.support.crs import Points, is_on_earth, reproject
+from gpu_roads.support.location import is_remote
+from gpu_roads.support.remote import retried
 
 COARSEST_PIXEL_M = 12.0
 FINEST_PIXEL_M = 0.005
@@ -190,6 +192,7 @@ def _coverage(dataset: DatasetReader, frame: Points) -> Any:
     return shapely.transform(cover, lambda pixels: apply_affine(invert_affine(frame), pixels))
 
 
+@retried
 def open_scene(
     source: Source,
     *,
@@ -229,7 +232,8 @@ def open_scene(
             fills = fill_values(probe, np.dtype(dataset.dtypes[0]))
             fills += (nodata,) if nodata is not None and nodata not in fills and math.isfinite(nodata) else ()
         nodata = nodata if nodata is not None else dataset.nodata
-        scaling = tuple(zip(dataset.scales, dataset.offsets, strict=True))
+        scaling, offset_note = sentinel2.scaling_of(dataset, path if imagery else None)
+        nodata = sentinel2.NO_DATA if offset_note and nodata is None else nodata
         skips_overviews = max(across, down) < _AVERAGED_BELOW_M and has_picked_overviews(dataset, 1)
         slowly = "its overviews hold single pixels and not averages, so it is read at full resolution"
         misplaced = f"its roads may lie {georef.residual:.1f} pixels off; orthorectify it for better"
@@ -254,7 +258,10 @@ def open_scene(
             radar_bands=found.radar_bands,
             coverage=_coverage(dataset, frame),
             guesses=tuple(
-                filter(None, (georef_guess, sensor_guess, *found.guesses, (skips_overviews and slowly) or None))
+                filter(
+                    None,
+                    (georef_guess, sensor_guess, *found.guesses, offset_note, (skips_overviews and slowly) or None),
+                )
             ),
             warnings=(misplaced,) if georef.residual > _LARGEST_RESIDUAL else (),
             band_sources=delivery.band_sources,

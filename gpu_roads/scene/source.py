@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 
-from gpu_roads.errors import InputError, redact
+from gpu_roads.errors import InputError
+from gpu_roads.support import remote
+from gpu_roads.support.location import Location, is_remote, is_utf8, suffix_of
 
 MAX_SIDE = 4_000_000
 MAX_BANDS = 512
@@ -21,37 +23,13 @@ MAX_BANDS = 512
 # A missing georeference is reported by `georef`, with the way out.
 warnings.filterwarnings("ignore", category=NotGeoreferencedWarning, module="rasterio")
 
-_REMOTE_DEFAULTS = {
-    "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
-    "GDAL_HTTP_MAX_RETRY": "4",
-    "GDAL_HTTP_RETRY_DELAY": "0.5",
-    "GDAL_HTTP_CONNECTTIMEOUT": "20",
-    "GDAL_HTTP_TIMEOUT": "120",
-}
-
-
-def is_remote(path: str) -> bool:
-    return any(mark in path for mark in ("http://", "https://", "s3://", "gs://", "az://", "/vsis3/", "/vsigs/"))
-
-
-def locate(path: str | os.PathLike[str]) -> str:
-    """Return a name that opens from any working directory."""
-    name = os.fspath(path)
-    if "://" in name or name.startswith("/vsi"):
-        return name
-    archive, mark, member = name.partition(".zip/")
-    if mark and os.path.isfile(archive + ".zip"):
-        return f"/vsizip/{os.path.abspath(archive)}.zip/{member}"
-    return os.path.abspath(name) if os.path.exists(name) else name
-
+remote.listen_to_rasterio()
 
 RASTER_SUFFIXES = frozenset({".tif", ".tiff", ".vrt", ".jp2", ".png", ".jpg", ".jpeg", ".img", ".ntf", ".nitf"})
 
 
 def is_raster(path: object) -> bool:
-    return (
-        isinstance(path, str | os.PathLike) and os.path.splitext(redact(os.fspath(path)))[1].lower() in RASTER_SUFFIXES
-    )
+    return isinstance(path, str | os.PathLike) and suffix_of(os.fspath(path)) in RASTER_SUFFIXES
 
 
 def is_product_folder(path: str) -> bool:
@@ -61,9 +39,9 @@ def is_product_folder(path: str) -> bool:
     ):
         return False
     try:
-        with rasterio.Env(), rasterio.open(path) as dataset:
-            return bool(dataset.count)
-    except RasterioError:
+        with reading(path), open_dataset(path):
+            return True
+    except InputError:
         return False
 
 
@@ -86,19 +64,30 @@ def files_in(path: str) -> list[str] | None:
 @contextmanager
 def reading(path: str, name: str | None = None) -> Iterator[None]:
     """GDAL settings for `path`, and one clear line where a read fails. `name` is what that calls a VRT's text."""
-    settings = {"GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE"}  # else a cut JPEG reads as grey
+    settings = {
+        "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",
+        "CPL_DEBUG": remote.DEBUG_KEYS,
+    }  # else a cut JPEG reads as grey
     if is_remote(path):
-        settings |= _REMOTE_DEFAULTS
-    try:
-        with rasterio.Env(**{key: value for key, value in settings.items() if key not in os.environ}):
-            yield
-    except RasterioError as error:
-        cause: BaseException = error
-        while cause.__cause__ is not None:
-            cause = cause.__cause__
-        shown = name if path.startswith("<") else path
-        way_out = "check the address and your access" if is_remote(path) else "give a whole, undamaged raster file"
-        raise InputError(f"{shown}: cannot be read as a raster ({str(cause).rstrip('.')}); {way_out}") from None
+        settings["GDAL_DISABLE_READDIR_ON_OPEN"] = "EMPTY_DIR"
+    elif not is_utf8(path):  # no sidecar in a listing has the escaped name
+        settings["GDAL_DISABLE_READDIR_ON_OPEN"] = "TRUE"
+    settings = {key: value for key, value in settings.items() if key not in os.environ} | remote.http_settings()
+    cause: BaseException | None = None
+    with remote.watched(path, rasterio._base) as exchange:
+        try:
+            with rasterio.Env(**settings):
+                yield
+        except RasterioError as error:
+            cause, exchange.is_in_doubt = error, True
+            while cause.__cause__ is not None:
+                cause = cause.__cause__
+    if cause is None and not exchange.has_failed:
+        return
+    shown = name if name and path.startswith("<") else Location.of(path).shown
+    way_out = "check the address and your access" if is_remote(path) else "give a whole, undamaged raster file"
+    told = exchange.without_secrets(str(cause)).rstrip(".")
+    raise exchange.error(shown, str(cause)) or InputError(f"{shown}: cannot be read as a raster ({told}); {way_out}")
 
 
 class _HasFile(Protocol):
@@ -122,15 +111,17 @@ def open_scene_file(scene: _HasFile) -> DatasetReader:
 
 def open_dataset(path: str, **options: str) -> DatasetReader:
     """Open `path`, inside `reading(path)`."""
-    if os.path.isdir(path):
-        try:
-            dataset = rasterio.open(path, **options)  # some products are folders
-        except RasterioError:
-            raise InputError(f"{path}: is a folder; name one scene, or use `gpu-roads batch`") from None
-    elif ":" not in path and not path.startswith(("/vsi", "<")) and not os.path.exists(path):
+    location = Location(path) if path.startswith("<") else Location.of(path)
+    location.require_regular()
+    # A colon may belong to a driver's own syntax.
+    if location.file is None and ":" not in path and not path.startswith(("/vsi", "<")):
         raise InputError(f"{path}: no such file; check the path")
-    else:
-        dataset = rasterio.open(path, **options)
+    try:
+        dataset = rasterio.open(path if is_utf8(path) else location.for_gdal, **options)
+    except RasterioError:
+        if os.path.isdir(path):  # some products are folders
+            raise InputError(f"{path}: is a folder; name one scene, or use `gpu-roads batch`") from None
+        raise
     if dataset.count == 0:
         example = f", such as {dataset.subdatasets[0]}" if dataset.subdatasets else ""
         raise InputError(f"{path}: has no bands of its own; name one of its subdatasets{example}")

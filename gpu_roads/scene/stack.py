@@ -1,7 +1,7 @@
 """Bands of several files as one raster: a VRT that is never written, for GDAL opens its text as it does a path."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement, tostring
 
@@ -9,7 +9,8 @@ import numpy as np
 from rasterio.dtypes import dtype_rev, typename_fwd
 from rasterio.io import DatasetReader
 
-from gpu_roads.errors import InputError, redact
+from gpu_roads.errors import InputError
+from gpu_roads.support.location import Location, is_utf8
 
 # A band must cover at least this share of the finest one.
 _LEAST_OVERLAP = 0.5
@@ -26,6 +27,7 @@ class Band:
     scale: float | None = None
     offset: float | None = None
     nodata: float | None = None
+    tags: Mapping[str, str] = field(default_factory=dict)
 
 
 def is_placed(dataset: DatasetReader) -> bool:
@@ -52,7 +54,7 @@ def place_on(dataset: DatasetReader, reference: DatasetReader) -> tuple[float, f
 def _add_tags(parent: Element, tags: dict[str, str], **domain: Any) -> None:
     metadata = SubElement(parent, "Metadata", **domain)
     for key, value in tags.items():
-        SubElement(metadata, "MDI", key=key).text = value
+        SubElement(metadata, "MDI", key=key).text = value.encode(errors="replace").decode()
 
 
 def _header(reference: DatasetReader, tags: dict[str, str]) -> Element:
@@ -79,7 +81,7 @@ def stacked(name: str, bands: Sequence[Band], reference: DatasetReader, tags: di
         dataset, index = band.dataset, band.number - 1
         if (place := place_on(dataset, reference)) is None:
             raise InputError(
-                f"{name}: {redact(band.path)} does not overlap {redact(reference.name)} on one grid; "
+                f"{name}: {band.path} does not overlap {reference.name} on one grid; "
                 "give the bands of one scene, in one CRS"
             )
         element = SubElement(root, "VRTRasterBand", dataType=typename_fwd[dtype_rev[dtype.name]], band=str(number))
@@ -93,7 +95,7 @@ def stacked(name: str, bands: Sequence[Band], reference: DatasetReader, tags: di
         for key, value in values.items():
             if value is not None:
                 SubElement(element, key).text = str(value)
-        _add_tags(element, dataset.tags(band.number) | dataset.tags(band.number, "IMAGERY"))
+        _add_tags(element, {**band.tags} | dataset.tags(band.number) | dataset.tags(band.number, "IMAGERY"))
         source = SubElement(element, "SimpleSource", {"resampling": "bilinear"} if place[2] > dataset.width else {})
         SubElement(source, "SourceFilename").text = _gdal_name(band.path)
         SubElement(source, "SourceBand").text = str(band.number)
@@ -106,5 +108,5 @@ def _gdal_name(path: str) -> str:
     """Inside a VRT, a URL needs the prefix that rasterio would have given it."""
     scheme, mark, rest = path.partition("://")
     if not mark or path.startswith("/vsi"):
-        return path
+        return path if is_utf8(path) else Location.of(path).for_gdal
     return f"/vsicurl/{path}" if scheme in ("http", "https", "ftp") else f"/vsi{scheme}/{rest}"

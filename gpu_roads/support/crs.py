@@ -1,10 +1,13 @@
 """Moving points between coordinate systems, and measuring them in true metres."""
 
+import math
+import re
 from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 from pyproj import CRS, Geod, Transformer
+from pyproj.exceptions import CRSError
 
 Points = NDArray[np.float64]
 WGS84 = "EPSG:4326"
@@ -24,6 +27,26 @@ def is_on_earth(crs: str | None) -> bool:
     return crs is not None and parse_crs(crs).geodetic_crs is not None
 
 
+def metres_per_unit(crs: str | None) -> float:
+    """Of a projection or a site's own grid. Coordinates with no CRS are taken as metres."""
+    return 1.0 if crs is None or not (axes := parse_crs(crs).axis_info) else axes[0].unit_conversion_factor
+
+
+@lru_cache(maxsize=64)
+def placed_by_name(crs: str) -> str | None:
+    """Some programs write a known CRS as a site's grid that has only its name and unit. Returns the known one."""
+    if not (own := parse_crs(crs)).is_engineering:
+        return None
+    try:
+        known = CRS.from_user_input(own.name)
+    except CRSError:
+        return None
+    # PROJ also takes a name that is only alike.
+    spellings = {re.sub("[^a-z0-9]", "", one.name.lower()) for one in (own, known)}
+    has_unit = math.isclose(metres_per_unit(crs), known.axis_info[0].unit_conversion_factor, rel_tol=1e-5)
+    return known.to_wkt("WKT1_GDAL") if known.is_projected and len(spellings) == 1 and has_unit else None
+
+
 @lru_cache(maxsize=64)
 def _transformer(source: str, target: str) -> Transformer:
     return Transformer.from_crs(parse_crs(source), parse_crs(target), always_xy=True)
@@ -36,7 +59,7 @@ def reproject(xy: Points, source: str, target: str) -> Points:
                            if len(xy) == 1 else _transformer(source, target).transform(xy[:, 0], xy[:, 1]))  # fmt: skip
 
 
-def wrap_longitude(xy: Points, centre: float) -> Points:
+def wrap_longitude(xy: Points, centre: float | Points) -> Points:
     """Shift points by whole turns to within 180 degrees of the longitude `centre`."""
     return np.column_stack([xy[:, 0] - 360.0 * np.round((xy[:, 0] - centre) / 360.0), xy[:, 1]])
 

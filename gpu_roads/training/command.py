@@ -21,7 +21,7 @@ from gpu_roads.evaluation.inputs import PLAIN_METRES, compare
 from gpu_roads.evaluation.scores import Evaluation, brief_tally, figures
 from gpu_roads.methods.learned.model import SHIPPED, load_model
 from gpu_roads.scene.source import is_raster
-from gpu_roads.support.files import staged
+from gpu_roads.support.files import claimed, staged
 from gpu_roads.support.tables import check_output
 from gpu_roads.training.labels import trace_mask
 from gpu_roads.training.layers import DESIGNS, LARGE
@@ -127,26 +127,27 @@ def train_model(
         progress(step, steps)
 
     checkpoint = checkpoint_path(output)
-    torch.set_flush_denormal(True)  # tiny numbers slow a CPU down many times
-    try:
-        net, batches, pace = fit_network(
-            net,
-            sets,
-            recipe,
-            checkpoint,
-            teachers=[Teacher(teacher, device) for teacher in teachers],
-            device=device,
-            cores=cores,
-            scene_options=scene_options,
-            on_step=on_step,
-        )
-    finally:
-        torch.set_flush_denormal(False)
-    twin = twin_notes(to_onnx(net, {}), batches)
-    with staged(output) as file:
-        model = to_onnx(net, {"recipe": json.dumps(asdict(recipe) | {"steps": pace.steps}), **twin})
-        file.write_bytes(in_half_floats(model) if net.design is LARGE else model)
-    checkpoint.unlink(missing_ok=True)
+    with claimed(output):
+        torch.set_flush_denormal(True)  # tiny numbers slow a CPU down many times
+        try:
+            net, batches, pace = fit_network(
+                net,
+                sets,
+                recipe,
+                checkpoint,
+                teachers=[Teacher(teacher, device) for teacher in teachers],
+                device=device,
+                cores=cores,
+                scene_options=scene_options,
+                on_step=on_step,
+            )
+        finally:
+            torch.set_flush_denormal(False)
+        twin = twin_notes(to_onnx(net, {}), batches)
+        with staged(output) as file:
+            model = to_onnx(net, {"recipe": json.dumps(asdict(recipe) | {"steps": pace.steps}), **twin})
+            file.write_bytes(in_half_floats(model) if net.design is LARGE else model)
+        checkpoint.unlink(missing_ok=True)
     judged = held or [pair for pairs in sets for pair in pairs][:20]
     scores = _validate(output, judged, scene_options)
     return {"output": str(output), **pace._asdict(), "validation_scenes": len(judged), "held_out": bool(held),

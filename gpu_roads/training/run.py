@@ -1,12 +1,14 @@
 """One training run: from labelled scenes, through checkpoints, to a model file."""
 
 import hashlib
+import io
 import math
 import pickle
 import time
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from dataclasses import asdict, dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,7 +18,9 @@ from numpy.typing import NDArray
 
 from gpu_roads.errors import InputError
 from gpu_roads.methods.learned.model import ONCE_SHIPPED, load_model
+from gpu_roads.scene.bands import parse_roles
 from gpu_roads.support.files import staged
+from gpu_roads.support.location import Location, content_digest
 from gpu_roads.training.batches import draw_batch
 from gpu_roads.training.examples import Examples
 from gpu_roads.training.layers import DESIGNS, FIRST, LARGE, SMALL
@@ -27,7 +31,8 @@ from gpu_roads.training.optimise import Trainer
 from gpu_roads.training.pairs import Pair
 from gpu_roads.training.teacher import Teacher
 
-CHECKPOINT_VERSION = 2
+CHECKPOINT_VERSION = 3
+_NEW_IN_VERSION_3 = ("pixels", "labels", "--road", "--bands", "--gsd", "--nodata")
 _SAVE_EVERY_S = 60.0
 _CALIBRATION_BATCHES = 64
 _MOST_MAKERS = 4  # threads that make lessons; more would wait for the interpreter's lock
@@ -60,6 +65,25 @@ def checkpoint_path(output: Path) -> Path:
     return output.with_name(output.name + ".checkpoint")
 
 
+def _identity_of(sets: list[list[Pair]], scene_options: dict[str, Any]) -> dict[str, Any]:
+    """All of the data that decides the result. Files count by their content, so that they may move."""
+    digest_of = cache(lambda path: content_digest(Location.of(path)))
+
+    def of_all(describe: Callable[[Pair], Any]) -> str:
+        return hashlib.sha256(repr([[describe(pair) for pair in pairs] for pairs in sets]).encode()).hexdigest()
+
+    bands = scene_options.get("bands")
+    return {
+        "scenes": of_all(lambda pair: pair.image.name),
+        "pixels": of_all(lambda pair: digest_of(pair.image)),
+        "labels": of_all(lambda pair: digest_of(pair.roads)),
+        "--road": sets[0][0].road,
+        "--bands": bands and parse_roles(bands),
+        "--gsd": scene_options.get("gsd"),
+        "--nodata": repr(scene_options.get("nodata")),  # NaN equals nothing
+    }
+
+
 def fit_network(
     net: RoadNet,
     sets: list[list[Pair]],
@@ -76,8 +100,7 @@ def fit_network(
 
     Returns it, typical batches of its input, and the pace. `on_step` gets the step, the steps and the loss.
     """
-    names = repr([[pair.image.name for pair in pairs] for pairs in sets])
-    identity = asdict(recipe) | {"scenes": hashlib.sha256(names.encode()).hexdigest()}
+    identity = asdict(recipe) | _identity_of(sets, scene_options)
     state = None
     if checkpoint.exists():
         identity, state = _read_checkpoint(checkpoint, identity, device)
@@ -101,8 +124,10 @@ def fit_network(
     with closing(_made_ahead(lessons, range(trainer.step, recipe.steps), cores)) as made:
         for loss in trainer.run(made):
             if trainer.step == trainer.steps or time.monotonic() - saved > _SAVE_EVERY_S:
+                content = io.BytesIO()  # PyTorch reports a full disk as an error of its own
+                torch.save({"version": CHECKPOINT_VERSION, "identity": identity, "trainer": trainer.state()}, content)
                 with staged(checkpoint) as path:
-                    torch.save({"version": CHECKPOINT_VERSION, "identity": identity, "trainer": trainer.state()}, path)
+                    path.write_bytes(content.getbuffer())
                 saved = time.monotonic()
             on_step(trainer.step, trainer.steps, loss)
     rng, seconds = np.random.default_rng(recipe.seed), trainer.seconds or math.inf
@@ -136,6 +161,8 @@ def _read_checkpoint(path: Path, identity: dict[str, Any], device: str) -> tuple
         raise InputError(f"{path}: was written by a newer gpu-roads; upgrade, or delete it to start afresh")
     if version == 1:  # it had one design, and no teacher
         theirs = theirs | {"design": FIRST.name, "teacher": None}
+    if version < 3:  # it knew its data only by the scenes' names
+        theirs = {key: value for key, value in identity.items() if key in _NEW_IN_VERSION_3} | theirs
     # The same command once meant an earlier shipped model, or the design before the present small one.
     if theirs.get("start") in ONCE_SHIPPED and identity["start"] == load_model(None).sha256:
         identity = identity | {"start": theirs["start"]}

@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -315,3 +316,86 @@ def test_a_script_needs_no_main_guard(tmp_path):
     script = "import gpu_roads\nprint('once')\nprint(gpu_roads.batch('in', 'out', method='ridge', workers=1).done)"
     (tmp_path / "script.py").write_text(script)
     assert subprocess.check_output([sys.executable, "script.py"], cwd=tmp_path, text=True) == "once\n['s0']\n"
+
+
+def test_urls_that_differ_only_in_their_query_are_different_scenes(batch, server, tmp_path):
+    make_scenes(server.folder, 4)
+    server.route = lambda request: f"s{request.query.get('id', request.query.get('token'))}.tif"
+
+    def done(*queries):
+        return batch([f"{server.url}/scene.tif?{query}" for query in queries]).done
+
+    assert len(done("id=0&sig=a")) == len(done("id=1&sig=a")) == 1
+    assert done("id=0&sig=b", "sig=b&id=1") == []
+    assert len(done("token=2", "token=3", "token=3")) == 2
+    assert len({tuple(roads) for roads in results(tmp_path / "out").values()}) == 4
+
+
+def test_an_edit_to_a_layer_of_the_aoi_redoes_the_scenes(batch, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # which is not the workers' folder
+    make_scenes(tmp_path / "in", 1)
+    for side in (400, 150):
+        drawing.save_vectors(tmp_path / "a.gpkg", [on_map(shapely.box(0, 0, side, side))], layer="zones")
+        assert [batch(aoi="a.gpkg:zones").done for _ in range(2)] == [["s0"], []]
+
+
+def test_odd_files_give_one_line_each_and_nothing_else(tmp_path):
+    whole, small = make_scenes(tmp_path / "in", 2)
+    (tmp_path / "in/cut.tif").write_bytes(whole.read_bytes()[:200_000])
+    whole.rename(tmp_path / "in" / os.fsdecode(b"caf\xe9.tif"))
+    (tmp_path / "in" / os.fsdecode(b"\xe9chec.tif")).write_text("no")
+    small.unlink()
+    for name in ("in/pipe.tif", "in/pipe", "named.tif"):
+        os.mkfifo(tmp_path / name)
+    arguments = ("batch", "in", "named.tif", "-o", "out", "--method", "ridge", "--workers", 2, "--merge", "all.geojson")
+    dry = gpu_roads_process(*arguments, "--dry-run", cwd=tmp_path)
+    assert (dry.returncode, dry.stderr.count("it is a pipe or a device")) == (0, 2)
+    run = gpu_roads_process(*arguments, "-q", "--json", cwd=tmp_path)
+    assert [line.split(": ")[:2] for line in run.stderr.splitlines()] == [
+        ["failed", name] for name in ("cut", "named", "\\udce9chec")
+    ]
+    assert (run.stderr.count("cannot be read as a raster"), run.stderr.count("is a pipe")) == (2, 1)
+    assert (json.loads(run.stdout)["done"], len(drawing.read_layer(tmp_path / "all.geojson")[0])) == (["caf\udce9"], 24)
+    # A scene that is spread over the workers fails as quietly.
+    large = drawing.save(tmp_path / "large.tif", np.tile(drawing.photo(GRID, 9), (1, 7, 7)), tiled=True)
+    large.write_bytes(large.read_bytes()[:-100_000])
+    run = gpu_roads_process("batch", large, "-o", "out", "--method", "ridge", "--workers", 2, "-q", cwd=tmp_path)
+    assert (run.returncode, run.stderr.count("\n"), "cannot be read" in run.stderr) == (1, 1, True), run.stderr
+
+
+def test_a_second_run_of_a_batch_says_that_the_first_is_at_work(batch, tmp_path, monkeypatch):
+    monkeypatch.setattr("gpu_roads.support.files._PATIENCE_S", 0)
+    make_scenes(tmp_path / "in", 2)
+    errors = []
+
+    def meanwhile(done, _):
+        if done == 1:
+            with ThreadPoolExecutor() as pool:
+                errors.append(pool.submit(batch).exception())
+
+    assert batch(progress=meanwhile).done == ["s0", "s1"]
+    assert "out: another run is writing there" in str(errors[0])
+
+
+@pytest.mark.parametrize("suffix", ["gpkg", "geojson"])
+def test_scenes_far_apart_merge_each_in_its_place(batch, tmp_path, suffix):
+    image = drawing.photo(GRID, 9)
+    places = {
+        "chile": (32719, 500_000),
+        "queensland": (32756, 500_000),
+        "fiji": (32760, 819_200),
+        "japan": (32654, 5e5),
+    }
+    for name, (code, east) in places.items():
+        drawing.save(
+            tmp_path / f"in/{name}.tif", image, crs=f"EPSG:{code}", transform=Affine(1, 0, east, 0, -1, 8_120_000)
+        )
+    assert batch(merge=tmp_path / f"all.{suffix}").merged
+    roads, columns, _ = drawing.read_layer(tmp_path / f"all.{suffix}")
+    longitudes = shapely.get_coordinates(roads)[:, 0]
+    assert set(longitudes.round()) == {-69, 153, 180, 141}
+    assert longitudes.max() > 180  # Fiji's scene lies across the antimeridian
+    for name in places:
+        own = drawing.read_layer(tmp_path / f"out/{name}.gpkg")[1]
+        assert (columns["length_m"].sum(), len(roads)) == pytest.approx((4 * own["length_m"].sum(), 4 * 24), rel=0.002)
+        assert set(columns["highway"]) == set(own["highway"])

@@ -66,8 +66,8 @@ def test_a_geopackage_has_nodes_and_can_repeat_its_run(command, scene, tmp_path)
 
 def test_one_can_route_on_graphml_and_networkx(mask, tmp_path):
     network = gpu_roads.vectorize(mask)
-    network.write(tmp_path / "roads.graphml")
-    for graph in (network.to_networkx(), networkx.read_graphml(tmp_path / "roads.graphml")):
+    network.write(tmp_path / "roads.typed.graphml")
+    for graph in (network.to_networkx(), networkx.read_graphml(tmp_path / "roads.typed.graphml")):
         crossings = sorted((node["x"], node["y"], key) for key, node in graph.nodes(data=True) if node["kind"] == "X")
         far = max(
             networkx.single_source_dijkstra_path_length(graph, crossings[0][2], weight="length_m")[key]
@@ -239,3 +239,16 @@ def test_bench_writes_a_table_json_and_a_plot(command, tmp_path):
     )
     assert "speed-up, 2 workers" in (tmp_path / "bench-results/bench.txt").read_text()
     assert Image.open(tmp_path / "bench-results/bench.png").width == 1000
+
+
+def test_a_geoparquet_has_boxes_by_which_readers_skip_roads(command, mask, tmp_path, monkeypatch):
+    import pyarrow.parquet
+
+    monkeypatch.setattr("gpu_roads.output.formats._ROADS_AT_ONCE", 3)
+    assert command("vectorize", mask, "-o", "roads.parquet", "--set", "block_m=130").status == 0
+    roads, window = geopandas.read_parquet("roads.parquet"), on_map(shapely.box(0, 0, 100, 100))
+    near = geopandas.read_parquet("roads.parquet", bbox=window.bounds)
+    assert (len(near), list(near.id)) == (4, list(roads[roads.intersects(window)].id))
+    geo = json.loads(pyarrow.parquet.read_metadata("roads.parquet").metadata[b"geo"])
+    assert geo["columns"]["geometry"]["bbox"] == list(roads.total_bounds)
+    assert "old_bbox" not in gpu_roads.changes("roads.parquet", "roads.parquet").columns

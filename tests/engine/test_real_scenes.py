@@ -12,18 +12,35 @@ from rasterio.warp import Resampling, calculate_default_transform
 from rasterio.warp import reproject as warp
 
 import gpu_roads
+from gpu_roads.scene.source import is_raster
 from gpu_roads.support.crs import reproject
 from tests import drawing
 from tests.conftest import METHODS
 
+# Every other file has pixels that are fine enough, and must give a network.
+TOO_COARSE = {
+    "RGB.byte.tif", "cog_dateline.tif", "cog_gcps.tif", "float_nan.tif", "image_colormap.tif", "int16_nodata.tif",
+    "planetscope_4band_downsampled.tif", "rotated.tif", "world.rgb.tif",
+}  # fmt: skip
+# The least kilometres that the default method finds in those that show streets.
+LEAST_KM = {"cogeo.tif": 0.2, "ms1.tif": 0.8, "pan1.tif": 1.0, "rgb_unmasked.tif": 4.0, "sar_hh.tif": 1.0}
 
-def test_every_public_test_file_gives_a_result_or_a_cause(data, command):
+
+def test_every_public_test_file_gives_its_result_or_its_cause(data, command):
     methods = cycle(METHODS[1:])  # the others take turns beside `auto`
-    for path in [*sorted((data / "formats").iterdir()), *sorted((data / "sar").iterdir())]:
-        extracts = [["extract", "--overwrite", "--method", method] for method in ("auto", *islice(methods, 2))]
-        for verb in (["info"], ["vectorize", "--overwrite"], *extracts):
-            result = command(*verb, path)
-            assert result.status == 0 or result.refused(path.name)
+    paths = [path for name in ("formats", "sar") for path in sorted((data / name).iterdir()) if is_raster(path)]
+    assert {path.name for path in paths} > TOO_COARSE | LEAST_KM.keys()
+    for path in paths:
+        assert bool(command("info", path, "--json").json["problem"]) == (path.name in TOO_COARSE), path
+        as_mask = command("vectorize", "--overwrite", path)
+        assert as_mask.status == 0 or as_mask.refused(path.name)
+        for method in ("auto", *islice(methods, 2)):
+            result = command("extract", "--overwrite", "--json", "--method", method, path)
+            if path.name in TOO_COARSE:
+                assert result.refused(path.name, "too coarse")
+            else:
+                assert result.json["length_km"] >= LEAST_KM.get(path.name, 0) * (method == "auto"), path
+    assert command("extract", data / "formats/SOURCE.txt", "--overwrite").refused("SOURCE.txt", "cannot be read")
 
 
 @pytest.fixture(scope="module")

@@ -5,22 +5,20 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 
 import gpu_roads
 from gpu_roads.engine import tasks
 from gpu_roads.scene import reader
-from gpu_roads.scene.grid import Box
+from gpu_roads.scene.grid import Grid
 from tests import drawing
 
 
 @given(st.integers(1, 5000), st.integers(1, 5000), st.integers(1, 4))
 def test_tiles_cover_a_scene_once_and_keep_the_workers_busy(rows, cols, workers):
-    grid = SimpleNamespace(box=Box(0, 0, cols, rows))
-    grid.cells = lambda side: [
-        Box(x, y, x + side, y + side).clipped(grid.box) for y in range(0, rows, side) for x in range(0, cols, side)
-    ]
+    grid = Grid(SimpleNamespace(extent_m=(cols, rows), aoi=None, coverage=None), 1.0, ("pan",))
     tiles = tasks.plan_tiles(
         SimpleNamespace(grid=grid, options=SimpleNamespace(tile_size=None)), largest=2048, workers=workers
     )
@@ -30,6 +28,19 @@ def test_tiles_cover_a_scene_once_and_keep_the_workers_busy(rows, cols, workers)
         assert 0 < min(tile.shape) <= max(tile.shape) <= 2048
     assert (covered == 1).all()
     assert len(tiles) >= workers or min(rows, cols) < 1024 or 2 * min(rows, cols) < max(rows, cols) + 128
+
+
+@pytest.mark.parametrize("key", ["aoi", "coverage"])
+def test_only_the_cells_that_touch_the_wanted_ground_are_laid_out(key):
+    wanted = {"aoi": None, "coverage": None} | {key: shapely.Polygon([(10, 10), (490, 10), (10, 380)])}
+    grid = Grid(SimpleNamespace(extent_m=(500, 500), **wanted), 2.0, ("pan",))
+    assert grid.cells(100) == [
+        (0, 0, 100, 100),
+        (100, 0, 200, 100),
+        (200, 0, 250, 100),
+        (0, 100, 100, 200),
+        (100, 100, 200, 200),
+    ]
 
 
 @pytest.mark.parametrize(

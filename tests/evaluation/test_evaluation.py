@@ -1,5 +1,6 @@
 """Scores, changes and the report."""
 
+import json
 import shutil
 
 import numpy as np
@@ -254,3 +255,26 @@ def test_the_report_works_in_a_browser_and_keeps_names_as_text(saved, tmp_path):
         page.wait_for_selector("canvas[data-state=drawing]")
         assert pixels()[1] == 0
         assert (events, page.locator("img").count()) == ([], 0)
+
+
+@pytest.mark.parametrize("spelling", ["feature", "Feture", None])
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_feature_with_a_misspelt_type_is_read_and_named(command, tmp_path, spelling, count):
+    features = [
+        {"type": "Feature", "geometry": {"type": "LineString", "coordinates": [[0, n / 100], [0.01, n / 100]]}}
+        for n in range(3)
+    ]
+
+    def evaluate():
+        (tmp_path / "map.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+        return command("evaluate", "map.geojson", "map.geojson", "--json")
+
+    clean = evaluate()
+    for feature in features[-count:]:
+        feature.update(type=spelling) if spelling else feature.pop("type")
+    assert (evaluate().json, clean.err) == (clean.json, "")
+    assert f"map.geojson: {count} features, from number {4 - count} on" in evaluate().err
+    features[0]["geometry"]["type"] = "LineStrng"
+    assert "left out 1 features with no readable geometry, from number 1 on" in evaluate().err
+    features[0] = features[1]["geometry"]
+    assert evaluate().refused("map.geojson", "number 1 of its features is no feature")

@@ -3,6 +3,8 @@
 import json
 import sqlite3
 import subprocess
+from dataclasses import replace
+from itertools import pairwise
 from xml.etree import ElementTree
 
 import numpy as np
@@ -12,6 +14,7 @@ import shapely
 from PIL import Image, ImageColor
 
 import gpu_roads
+from gpu_roads.network.traffic.classes import SPEEDS_KPH
 from gpu_roads.output.style import BRIDGE, LOOKS
 from gpu_roads.support.crs import WGS84, reproject
 from tests import drawing
@@ -28,7 +31,7 @@ places = [tuple(place) for place in json.loads(sys.argv[1])]
 route = osrm.OSRM(storage_config="roads.osrm", algorithm="CH", use_shared_memory=False).Route(
     osrm.RouteParameters(coordinates=places)
 )["routes"][0]
-print(route["distance"])
+print(route["distance"], route["duration"])
 """
 
 
@@ -36,21 +39,65 @@ def in_degrees(*places):
     return reproject(np.array([NORTH_UP @ place for place in places]), UTM, WGS84)
 
 
-@pytest.mark.parametrize(("name", "overpasses"), [("roads.osm", True), ("roads.osm.pbf", True), ("roads.osm", False)])
-def test_osrm_does_not_turn_off_the_bridge(tmp_path, name, overpasses):
+@pytest.fixture
+def osrm(tmp_path):
+    """Gives the metres and seconds of OSRM's route between two pixels, on a network that is written to `name`."""
     if not ROUTER.exists():
         pytest.skip("OSRM needs Python 3.12 or later; `make test` installs it where there is one")
-    interchange(overpasses=overpasses).write(tmp_path / name)
 
     def run(*arguments):
         done = subprocess.run([ROUTER, *arguments], cwd=tmp_path, capture_output=True, text=True)
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout
 
-    run("-m", "osrm", "extract", name, "-p", next(ROUTER.parents[1].rglob("car.lua")))
-    run("-m", "osrm", "contract", "roads.osrm")
-    metres = float(run("-c", ROUTE, json.dumps(in_degrees(START, END).tolist())))
+    def route(network, name, *places):
+        network.write(tmp_path / name)
+        run("-m", "osrm", "extract", name, "-p", next(ROUTER.parents[1].rglob("car.lua")))
+        run("-m", "osrm", "contract", "roads.osrm")
+        return tuple(map(float, run("-c", ROUTE, json.dumps(in_degrees(*places).tolist())).split()))
+
+    return route
+
+
+@pytest.mark.parametrize(("name", "overpasses"), [("roads.osm", True), ("roads.osm.pbf", True), ("roads.osm", False)])
+def test_osrm_does_not_turn_off_the_bridge(osrm, name, overpasses):
+    metres, _ = osrm(interchange(overpasses=overpasses), name, START, END)
     assert 800 < metres < 1300 if overpasses else metres == pytest.approx(120, abs=3)
+
+
+@pytest.mark.parametrize(("width", "speed"), [(1, 25), (4, 33), (9, 100)])
+def test_osrm_drives_a_road_of_any_width_at_our_speed(osrm, width, speed):
+    image = np.zeros((60, 1000), np.uint8)
+    image[30 : 30 + width] = 1
+    speeds = {"network.speeds_kph": dict.fromkeys(SPEEDS_KPH, speed)}
+    network = gpu_roads.vectorize(image, transform=NORTH_UP, crs=UTM, set=speeds)
+    metres, seconds = osrm(network, "roads.osm.pbf", (0, 30), (1000, 30))
+    assert (metres, seconds) == pytest.approx((1000, network.travel_time_s.sum()), rel=0.02)
+
+
+@pytest.mark.parametrize(("vertices", "ways"), [(2000, 1), (2001, 2), (3999, 2), (4000, 3)])
+def test_no_way_has_more_nodes_than_openstreetmap_allows(tmp_path, vertices, ways):
+    network = gpu_roads.vectorize(drawing.mask([[(0, 30), (400, 30)]], 8, (60, 400)), transform=NORTH_UP, crs=UTM)
+    long = replace(network, xy=np.linspace(*network.xy[[0, -1]], vertices), offsets=np.array([0, vertices]))
+    long.write(tmp_path / "roads.osm.pbf")
+    written = osmium.FileProcessor(tmp_path / "roads.osm.pbf", osmium.osm.WAY)
+    nodes = {way.id: [node.ref for node in way.nodes] for way in written}
+    assert (list(nodes), max(map(len, nodes.values()))) == (list(range(1, ways + 1)), 2000)
+    assert all(before[-1] == after[0] for before, after in pairwise(nodes.values()))
+    assert sum(len(own) - 1 for own in nodes.values()) == vertices - 1
+
+
+def test_osmnx_loads_our_graphml_and_routes_both_ways(tmp_path):
+    osmnx = pytest.importorskip("osmnx")
+    network = interchange()
+    network.write(tmp_path / "roads.graphml")
+    graph, ends = osmnx.load_graphml(tmp_path / "roads.graphml"), [node_at(network, 0, 290), node_at(network, 800, 600)]
+    assert osmnx.basic_stats(graph)["street_length_total"] == pytest.approx(network.length_m.sum())
+    for pair in (ends, ends[::-1]):
+        routes = [osmnx.shortest_path(one, *pair, weight="travel_time") for one in (graph, network.to_osmnx())]
+        edges = osmnx.routing.route_to_gdf(graph, routes[0], weight="travel_time")
+        assert (routes[0], edges.crs.to_epsg()) == (routes[1], 32633)
+        assert shapely.line_merge(shapely.multilinestrings(edges.geometry), directed=True).geom_type == "LineString"
 
 
 def test_osmnx_routes_and_plots_on_the_file_and_on_the_graph(tmp_path, monkeypatch):
@@ -84,6 +131,7 @@ def test_an_osm_file_written_in_blocks_is_sorted_tagged_and_whole(command, tmp_p
     assert float(bridge.pop("width")) == pytest.approx(7, abs=1.1)
     assert bridge == {
         "highway": "motorway", "oneway": "no", "maxspeed": "100", "source:maxspeed": "estimate", "bridge": "yes",
+        "maxspeed:practical": "100", "maxspeed:advisory": "125",
         "layer": "1",
     }  # fmt: skip
     scores = gpu_roads.evaluate(tmp_path / name, interchange())

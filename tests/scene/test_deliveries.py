@@ -1,12 +1,13 @@
 """Scenes that come as several files, as STAC items or as xarrays."""
 
-import json
 import shutil
 import zipfile
 
 import numpy as np
 import pytest
+import rasterio
 from rasterio import Affine
+from rasterio.control import GroundControlPoint
 
 import gpu_roads
 from gpu_roads.scene import reader
@@ -120,47 +121,6 @@ def test_the_squares_of_a_map_are_not_bands(tmp_path):
     assert len(gpu_roads.batch(tmp_path / "in", tmp_path / "out", dry_run=True).pending) == 3
 
 
-def write_item(path, assets, **more):
-    item = {"type": "Feature", "stac_version": "1.0.0", "id": "town", "geometry": None, "links": [], "assets": assets}
-    path.write_text(json.dumps(item | {"properties": {"datetime": "2026-04-01T10:10:31Z"}} | more))
-    return path
-
-
-@pytest.mark.parametrize(
-    "describe",
-    [
-        lambda role, number: (role, {}),
-        lambda role, number: (f"B0{number}", {}),
-        lambda role, number: (f"a{number}", {"eo:bands": [{"name": "x", "common_name": role}]}),
-        lambda role, number: (f"a{number}", {"bands": [{"eo:center_wavelength": 0.3 + 0.09 * number}]}),
-    ],
-)
-def test_a_stac_items_assets_are_its_bands(tmp_path, describe):
-    assets = {"aot": {"href": save(tmp_path / "aot.tif", BANDS["other"]).name, "roles": ["data"]}}
-    for number, role in ((4, "red"), (2, "blue"), (3, "green")):
-        key, fields = describe(role, number)
-        coding = {"raster:bands": [{"scale": 0.5, "offset": -10}]}
-        assets[key] = {"href": save(tmp_path / f"{number}.tif", BANDS[role]).name, "roles": ["data"]} | fields | coding
-    item = write_item(tmp_path / "item.json", assets)
-    assert np.array_equal(pixels_of(item), DEEP * 0.5 - 10)
-    assert gpu_roads.batch(item, tmp_path / "out", dry_run=True).pending == ["town"]
-
-
-def test_a_broken_item_gets_one_line(command, tmp_path):
-    rasters = {name: {"href": save(tmp_path / f"{name}.tif", BANDS["red"]).name} for name in ("aot", "wvp")}
-    gone = {role: {"href": f"gone_{role}.tif"} for role in RGB}
-    for assets, words in (
-        ({}, "no raster"),
-        (rasters, "names no band"),
-        ({"red": {}}, "href"),
-        ([1], "cannot be used"),
-    ):
-        assert command("extract", write_item(tmp_path / "item.json", assets)).refused("item.json", words)
-    assert command("extract", write_item(tmp_path / "item.json", gone)).refused("gone_red.tif", "no such file")
-    (tmp_path / "item.json").write_text("{")
-    assert command("extract", "item.json").refused("item.json", "no STAC")
-
-
 @pytest.mark.parametrize(
     "names",
     [
@@ -255,3 +215,95 @@ def test_an_xarray_keeps_its_place_names_and_nodata_and_is_never_whole(tmp_path,
     assert len(gpu_roads.extract(lazy.isel(band=2), method="ridge")) == len(wanted)
     with pytest.raises(gpu_roads.InputError, match="select one scene"):
         gpu_roads.extract(lazy.expand_dims(time=2))
+
+
+S2_METADATA = (
+    '<n1:Product xmlns:n1="https://psd-14.sentinel2.eo.esa.int/PSD/User_Product_Level-2A.xsd"><n1:General_Info>'
+    "<Product_Image_Characteristics><List>{}</List></Product_Image_Characteristics></n1:General_Info></n1:Product>"
+)
+
+
+@pytest.mark.parametrize(("level", "key"), [("2A", "BOA_ADD_OFFSET"), ("1C", "RADIO_ADD_OFFSET")])
+def test_sentinel_2s_offset_is_taken_off_in_every_form(command, tmp_path, level, key):
+    product = tmp_path / "in" / GRANULE.partition("/")[0]
+    for number, role in ((2, "blue"), (3, "green"), (4, "red")):
+        red = save(tmp_path / "in" / GRANULE / f"IMG_DATA/R10m/{S2}_B0{number}_10m.tif", BANDS[role] + 1000 + number)
+    assert np.array_equal(pixels_of(product, ("red",))[0], BANDS["red"] + 1004)  # before baseline 04.00
+    offsets = "".join(f'<{key} band_id="{index}">{-1001 - index}</{key}>' for index in range(13))
+    (product / f"MTD_MSIL{level}.xml").write_text(S2_METADATA.format(offsets))
+    archive = shutil.make_archive(tmp_path / "product", "zip", tmp_path / "in")
+    with rasterio.open(save(tmp_path / "export.tif", DEEP + 1000, names=RGB), "r+") as dataset:
+        for number in dataset.indexes:
+            dataset.update_tags(number, **{key: "-1000"})
+    for source in (product, archive, red.parent, tmp_path / "export.tif"):
+        assert np.array_equal(pixels_of(source), DEEP)
+        assert "Sentinel-2's offset" in command("info", source).out
+    assert np.array_equal(pixels_of(red, ("pan",))[0], BANDS["red"])
+    for method in ("spectral", "tum"):
+        plain = gpu_roads.extract(save(tmp_path / "plain.tif", DEEP, names=RGB), method=method)
+        assert drawing.shared(gpu_roads.extract(archive, method=method), plain, 0.1) == 1
+    (product / f"MTD_MSIL{level}.xml").write_text("<cut")
+    assert command("info", product).refused("MTD_MSIL", "damaged")
+
+
+def write_grd(folder):
+    """A Sentinel-1 GRD with as much of its annotation as GDAL's driver needs."""
+    units, objects, notes = [], [], ""
+    corners = "".join(
+        f"<geolocationGridPoint><line>{row}</line><pixel>{col}</pixel><latitude>{48 - row * 9e-6}</latitude>"
+        f"<longitude>{15 + col * 13.4e-6}</longitude><height>0</height></geolocationGridPoint>"
+        for row in (0, 399)
+        for col in (0, 399)
+    )
+    points = [GroundControlPoint(row, col, 15 + col * 13.4e-6, 48 - row * 9e-6) for row in (0, 399) for col in (0, 399)]
+    for number, band in enumerate(("vv", "vh"), 1):
+        stem = f"s1a-iw-grd-{band}-20260401t051011-20260401t051036-058000-072000-00{number}"
+        drawing.save(
+            folder / f"measurement/{stem}.tiff", 2500 - DEEP[number], transform=None, crs="EPSG:4326", gcps=points
+        )
+        (folder / "annotation").mkdir(exist_ok=True)
+        (folder / f"annotation/{stem}.xml").write_text(
+            f"<product><adsHeader><missionId>S1A</missionId><productType>GRD</productType><polarisation>{band.upper()}"
+            "</polarisation><mode>IW</mode><swath>IW</swath></adsHeader><imageAnnotation><imageInformation>"
+            "<outputPixels>16 bit Unsigned Integer</outputPixels><numberOfSamples>400</numberOfSamples>"
+            "<numberOfLines>400</numberOfLines></imageInformation><processingInformation><ellipsoidName>WGS84"
+            "</ellipsoidName><ellipsoidSemiMajorAxis>6378137</ellipsoidSemiMajorAxis><ellipsoidSemiMinorAxis>6356752.3"
+            "</ellipsoidSemiMinorAxis></processingInformation></imageAnnotation><geolocationGrid>"
+            f"<geolocationGridPointList>{corners}</geolocationGridPointList></geolocationGrid></product>"
+        )
+        (folder / f"annotation/calibration-{stem}.xml").write_text("<calibration/>")
+        units.append(
+            f'<xfdu:contentUnit unitType="Measurement Data Unit" dmdID="of{band}Product of{band}Calibration">'
+            f'<dataObjectPointer dataObjectID="{band}Measurement"/></xfdu:contentUnit>'
+        )
+        for kind, href in (
+            ("Measurement", f"measurement/{stem}.tiff"),
+            ("Product", f"annotation/{stem}.xml"),
+            ("Calibration", f"annotation/calibration-{stem}.xml"),
+        ):
+            notes += f'<metadataObject ID="of{band}{kind}">'
+            notes += f'<dataObjectPointer dataObjectID="{band}{kind}"/></metadataObject>'
+            objects.append(
+                f'<dataObject ID="{band}{kind}" repID="s1Level1{kind}Schema">'
+                f'<byteStream><fileLocation href="./{href}"/></byteStream></dataObject>'
+            )
+    (folder / "manifest.safe").write_text(
+        '<xfdu:XFDU xmlns:xfdu="urn:ccsds:schema:xfdu:1" version="esa/safe/sentinel-1.0/sentinel-1/sar/level-1">'
+        f"<informationPackageMap><xfdu:contentUnit>{''.join(units)}</xfdu:contentUnit></informationPackageMap>"
+        f"<metadataSection>{notes}</metadataSection><dataObjectSection>{''.join(objects)}</dataObjectSection></xfdu:XFDU>"
+    )
+    drawing.save(folder / "preview/quick-look.png", drawing.photo([], shape=(40, 40)), driver="PNG")
+    return folder
+
+
+def test_a_sentinel_1_product_is_one_scene_however_it_is_packed(command, tmp_path):
+    product = write_grd(tmp_path / "in/S1A_IW_GRDH_1SDV.SAFE")
+    archive = shutil.make_archive(tmp_path / "zipped/S1A", "zip", tmp_path / "in")
+    wanted = pixels_of(product, ("pan",))
+    bare = shutil.copytree(product, tmp_path / "bare", ignore=shutil.ignore_patterns("*.xml"))  # GDAL refuses it
+    assert open_scene(archive).driver == "SAFE"
+    for source in (archive, tmp_path / "in", product / "measurement", bare):
+        told = command("info", source, "--json").json
+        assert (told["sensor"], told["radar_bands"], told["georeference"]) == ("sar", [1, 2], "gcps")
+        assert np.allclose(pixels_of(source, ("pan",)), wanted)
+    assert gpu_roads.batch(archive, tmp_path / "out", dry_run=True).pending == ["S1A_IW_GRDH_1SDV"]

@@ -137,3 +137,18 @@ def test_evaluate_reads_masks_as_vectorize_does(tmp_path):
     found, wanted = drawing.save(tmp_path / "a.tif", 255 - 255 * ROAD), drawing.save(tmp_path / "b.tif", CLASSES)
     scores = gpu_roads.evaluate(found, wanted, road="3")
     assert (scores.quality, scores.kappa) == (1, 1)
+
+
+@pytest.mark.parametrize("tile_size", [None, 64])
+@pytest.mark.parametrize("kind", [bool, np.float32])
+def test_noise_is_refused_before_it_is_formed(monkeypatch, kind, tile_size):
+    image = np.zeros((1100, 1100), np.float32)
+    image[450:, 450:] = np.random.default_rng(0).random((650, 650))
+    monkeypatch.delattr("gpu_roads.network.forming.connect")
+    with pytest.raises(gpu_roads.InputError, match=r"over the limit of 100, so it holds noise"):
+        gpu_roads.vectorize(image > 0.5 if kind is bool else image, gsd=1, tile_size=tile_size)
+
+
+def test_the_densest_town_is_no_noise():
+    streets = np.arange(600) % 25 < 6
+    assert gpu_roads.vectorize(streets[:, None] | streets, gsd=1).length_km / 0.36 == pytest.approx(80, rel=0.06)

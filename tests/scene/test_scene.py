@@ -1,8 +1,5 @@
 """Opening and reading rasters as they really come."""
 
-import http.server
-import re
-import threading
 import zipfile
 
 import numpy as np
@@ -14,7 +11,6 @@ from rasterio import Affine
 from scipy import ndimage
 
 import gpu_roads
-from gpu_roads.errors import redact
 from gpu_roads.scene import fill, reader
 from gpu_roads.scene.grid import Box, Grid
 from gpu_roads.scene.sample import draw_sample
@@ -148,84 +144,6 @@ def test_containers(kind, tmp_path):
     assert drawing.quality(gpu_roads.extract(scene, method="ridge"), on_map(lines(*GRID)), 2) > 0.93
 
 
-@pytest.fixture
-def server(tmp_path, monkeypatch):
-    """Serves a COG on loopback, by ranges only. `state["errors"]` are answered first."""
-    monkeypatch.setenv("GDAL_HTTP_RETRY_DELAY", "0.05")
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    content = drawing.save(
-        tmp_path / "served" / "cog.tif", drawing.photo(GRID, 9), driver="COG", blocksize=128
-    ).read_bytes()
-    state = {"errors": [], "ranges": 0, "signed": True}
-
-    class Handler(http.server.BaseHTTPRequestHandler):
-        def log_message(self, *_):
-            pass
-
-        def answer(self, status, body=b"", **headers):
-            self.send_response(status)
-            for key, value in ({"Content-Length": len(body), "Accept-Ranges": "bytes"} | headers).items():
-                self.send_header(key, value)
-            self.end_headers()
-            if self.command == "GET":
-                self.wfile.write(body)
-
-        def do_GET(self):
-            wanted = re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
-            if not self.path.partition("?")[0].endswith("/cog.tif"):
-                return self.answer(404)
-            state["signed"] &= "token=SECRET" in self.path and "Authorization" in self.headers
-            if self.command == "HEAD" or not wanted:
-                return self.answer(200, content)
-            first, last = int(wanted[1]), min(int(wanted[2]), len(content) - 1)
-            if first and state["errors"]:
-                return self.answer(state["errors"].pop())
-            state["ranges"] += 1
-            return self.answer(
-                206, content[first : last + 1], **{"Content-Range": f"bytes {first}-{last}/{len(content)}"}
-            )
-
-        do_HEAD = do_GET
-
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as served:
-        threading.Thread(target=served.serve_forever, daemon=True).start()
-        yield f"http://user:SECRET@127.0.0.1:{served.server_port}/{{}}?token=SECRET", state
-        served.shutdown()
-
-
-def test_a_cog_by_url_survives_passing_errors_and_leaks_no_credentials(server, tmp_path):
-    from tests.processes import gpu_roads_process
-
-    url, state = server
-    state["errors"] = [503, 502]
-    runs = [
-        gpu_roads_process("extract", url.format("cog.tif"), *FAST, cwd=tmp_path),
-        gpu_roads_process("info", url.format("cog.tif"), "--json", cwd=tmp_path),
-        gpu_roads_process("extract", url.format("gone.tif"), "-o", "gone.gpkg", cwd=tmp_path),
-        gpu_roads_process(
-            "batch", url.format("cog.tif"), url.format("gone.tif"), "-o", "out", "--workers", 1, *FAST, cwd=tmp_path
-        ),
-    ]
-    assert [run.returncode for run in runs] == [0, 0, 2, 1]
-    assert (state["errors"], state["ranges"] > 1, state["signed"]) == ([], True, True)
-    assert drawing.quality(drawing.read_layer(tmp_path / "out/cog.gpkg")[0], on_map(lines(*GRID))) > 0.93
-    assert not any("SECRET" in run.stdout + run.stderr for run in runs)
-    assert not any(b"SECRET" in path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
-
-
-@pytest.mark.parametrize(
-    ("text", "clean"),
-    [
-        ("https://a:p@ss@host/x.tif?sig=1&b=2: failed", "https://host/x.tif: failed"),
-        ("'/vsicurl/https://host/x.tif?k=a:b' does not", "'/vsicurl/https://host/x.tif' does not"),
-        ("/vsicurl?url=https%3A%2F%2Fu%3Ap%40h/x.tif", "/vsicurl"),
-        ("what? me@home.tif", "what? me@home.tif"),
-    ],
-)
-def test_redaction(text, clean):
-    assert redact(text) == clean
-
-
 @pytest.mark.parametrize(
     ("size", "bands", "words"),
     [(5_000_000, 1, "limit of 4,000,000"), (10, 600, "over 512 bands"), (3_000_000, 1, "limit")],
@@ -280,3 +198,27 @@ def test_collars_are_found_wherever_they_lie_among_the_chunks(tmp_path, monkeypa
     wanted[ndimage.maximum_filter(in_square[side:-side, side:-side], 2 * fill.FRINGE + 1)] = 0
     for box in grid.cells(170):
         assert np.array_equal(reader.read(grid, box, core=box).valid, wanted[box.inside(grid.box)])
+
+
+@pytest.mark.parametrize(
+    ("name", "unit", "code"),
+    [
+        ("NAD83 / New York West (ftUS)", ("US survey foot", 1200 / 3937), 2262),
+        ("WGS 84 / UTM zone 33N", ("metre", 1), 32633),
+        ("WGS 84 / UTM zone 33N", ("foot", 0.3048), None),  # its own unit says otherwise
+        ("Mine grid", ("US survey foot", 1200 / 3937), None),
+        ("UTM", ("metre", 1), None),
+    ],
+)
+def test_a_crs_that_is_only_a_name_and_a_unit(command, tmp_path, name, unit, code):
+    crs, place = f'LOCAL_CS["{name}",UNIT["{unit[0]}",{unit[1]!r}]]', Affine(1 / unit[1], 0, 5e5, 0, -1 / unit[1], 1e6)
+    result = command(
+        "vectorize",
+        drawing.save(tmp_path / "mask.tif", drawing.mask(GRID, 8, (400, 400)), crs=crs, transform=place),
+        "--json",
+    )
+    assert (result.json["length_km"], (name if code else unit[0]) in result.err) == (pytest.approx(2.4, abs=0.01), True)
+    assert (drawing.read_layer(tmp_path / "roads.gpkg")[2] == f"EPSG:{code}") == bool(code)
+    drawing.save_vectors(tmp_path / "map.gpkg", on_map(lines(*GRID), place), crs=crs)
+    scores = gpu_roads.evaluate("roads.gpkg", "map.gpkg", crs=None if code else "metres", aoi="mask.tif")
+    assert (scores.reference_km, scores.quality) == pytest.approx((2.4, 1), abs=0.01)

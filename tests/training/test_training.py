@@ -177,3 +177,26 @@ def test_wrong_data_gets_one_line(train, tmp_path):
     assert train("--model", write_model(tmp_path / "mine.onnx")).refused("mine.onnx", "other layers")
     drawing.save(tmp_path / "images/lonely.tif", drawing.photo(GRID))
     assert train().refused("lonely.tif", "no centrelines or mask")
+
+
+def test_a_checkpoint_resumes_only_on_the_same_data(train, scene, tmp_path, monkeypatch):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr("gpu_roads.training.command.twin_notes", stop)
+        assert train("--steps", 1, "--bands", "red=1,green=2,blue=3").status == 130
+    same = ("--steps", 1, "--bands", "Blue=3, green=2, red=1")
+    assert train("--steps", 1, "--bands", "red=3,green=2,blue=1").refused("model.onnx.checkpoint", "other --bands;")
+    for option in ("--gsd", "--nodata", "--road"):
+        assert train(*same, option, 2).refused(f"other {option};")
+    for file, word, change in (
+        (tmp_path / "labels/grid.geojson", "labels", lambda path: drawing.save_vectors(path, on_map(lines(*GRID[1:])))),
+        (scene, "pixels", lambda path: drawing.save(path, drawing.photo(GRID, 9, seed=1))),
+    ):
+        before = file.read_bytes()
+        change(file)
+        assert train(*same).refused(f"other {word};")
+        file.write_bytes(before)  # as a copy to another machine would, with a new time
+    resumed = train(*same)
+    assert (resumed.status, "step 1 of 1" in resumed.err) == (0, False)

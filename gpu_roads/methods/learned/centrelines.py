@@ -10,6 +10,7 @@ from pydantic import Field, model_validator
 
 from gpu_roads.backend import Array
 from gpu_roads.config import Params
+from gpu_roads.errors import InputError
 from gpu_roads.methods.base import Method, Tile
 from gpu_roads.methods.learned.grain import grain_at
 from gpu_roads.network import cleaning, forming, smoothing
@@ -29,6 +30,8 @@ _BEYOND_M = 3.5
 _VERTEX_M, _MOST_SPACING = 4.0, 32
 # In pixels: the least and the most that is thinned, and the furthest that the low threshold reaches.
 _THINNED_PIXELS, _MOST_REACH = (8, 640), 256
+# The limit of road in a square of this side. It is a street every 20 m each way; dense towns have a third of it.
+MOST_KM_PER_KM2, _SQUARE_M = 100, 500.0
 
 
 class CentrelineParams(Params):
@@ -119,7 +122,27 @@ class CentrelineMethod(Method[P]):
             grain[may_branch] = grain_at(tile, places[may_branch], resolution)
             marks[GRAIN] = grain[edges.ends.ravel()]
         segments = places[edges.ends] * resolution
+        self._require_roads(segments)
         return Lines.of_segments(segments, width[edges.ends].mean(axis=1) * resolution, edges.level / 255, marks)
+
+    def _require_roads(self, segments: Floats) -> None:
+        """Refuse noise, whose lines would take gigabytes to form. `segments` is (n, 2, 2), in metres."""
+        limit = MOST_KM_PER_KM2 * _SQUARE_M**2 / 1000
+        lengths = norm(segments[:, 1] - segments[:, 0])
+        if lengths.sum() <= limit:
+            return
+        col, row = (segments[:, 0] // _SQUARE_M).astype(np.int64).T
+        col, row = col - col.min(), row - row.min()
+        if (most := np.bincount(row * (col.max() + 1) + col, lengths).max()) > limit:
+            raise InputError(
+                f"{self.scene.name}: gives {1000 * most / _SQUARE_M**2:.0f} km of line on a square kilometre, over the "
+                f"limit of {MOST_KM_PER_KM2}, so it holds noise and no roads; check its pixel size and which of its "
+                "values are road, or raise `threshold`"
+            )
+
+    def rate(self, graph: Graph) -> Graph:
+        self._require_roads(graph.segments)  # a tile may be smaller than a square
+        return graph
 
     def connect(self, graph: Graph) -> Graph:
         chains, width = graph.chains, graph.width

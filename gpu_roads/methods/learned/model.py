@@ -18,6 +18,7 @@ from gpu_roads.methods.learned.onnx_graph import read_graph
 from gpu_roads.ops.kernel import MAX_BANDS
 from gpu_roads.ops.network import HEAD_STRIDE, Packing
 from gpu_roads.scene.sample import Sample, standardising
+from gpu_roads.support.location import Location
 
 SHIPPED = Path(__file__).with_name("roads.onnx")
 SHIPPED_SHA256 = "eee13b79cabf172316d03a38f75f27bb507f724ed138d10195fcfca73f2afe6a"
@@ -113,6 +114,7 @@ class Model:
 def load_model(path: str | Path | None) -> Model:
     """Load and try the model at `path`; None is the shipped one."""
     file = SHIPPED if path is None else Path(path)
+    Location.of(file).require_regular()
     if not file.is_file():
         raise InputError(f"{file}: no such file; give an ONNX model, as `gpu-roads train` writes")
     status = file.stat()

@@ -16,6 +16,7 @@ from gpu_roads.scene.overlay import in_frame
 from gpu_roads.scene.sample import Sample
 from gpu_roads.scene.scene import Scene, open_scene
 from gpu_roads.scene.source import open_dataset, reading
+from gpu_roads.support.remote import retried
 from gpu_roads.support.vectors import POLYGONS, is_vector_file, read_features
 
 # A region's code is its place here. Ground that the user's map leaves out is open.
@@ -103,6 +104,7 @@ class RasterContext:
     def _map_pixels(self, xy: Any) -> Any:
         return self.map.pixels_of(self.scene.to_world(xy), self.scene.georef.crs)
 
+    @retried
     def regions(self, tile: Tile, xy: Floats) -> NDArray[np.uint8]:
         codes = np.zeros(len(xy), np.uint8)
         pixels = np.floor(self._map_pixels(xy)).astype(np.int64)
