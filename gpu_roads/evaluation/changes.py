@@ -131,16 +131,18 @@ def find_changes(
     old, roads = feature_graph(old_map.lines, comparison.area), feature_graph(comparison.roads.lines, comparison.area)
     shift = estimate_shift(roads, old, max_shift)
     roads = roads.moved(roads.xy - shift)
+    old_near, roads_near = old, roads
     if comparison.area is not None:  # the scene showed the old map's ground less the shift
         shifted = shapely.make_valid(shapely.transform(comparison.area, lambda xy: xy - shift))
         seen = polygons_of(shapely.intersection(comparison.area, shifted))
-        old, roads = (
-            feature_graph(old_map.lines, seen),
-            feature_graph(shapely.transform(comparison.roads.lines, lambda xy: xy - shift), seen),
-        )
+        lines = old_map.lines, shapely.transform(comparison.roads.lines, lambda xy: xy - shift)
+        old, roads = (feature_graph(one, seen) for one in lines)
+        # A road along the edge of that ground may have its match just beyond it.
+        around = shapely.buffer(shapely.envelope(seen), 2 * buffer, join_style="mitre")
+        old_near, roads_near = (feature_graph(one, around) for one in lines)
 
-    old_cut, is_unchanged = _matched(old, roads, buffer, 2 * buffer, scraps_match=True)
-    roads_cut, is_known = _matched(roads, old, buffer, 2 * buffer, scraps_match=True)
+    old_cut, is_unchanged = _matched(old, roads_near, buffer, 2 * buffer, scraps_match=True)
+    roads_cut, is_known = _matched(roads, old_near, buffer, 2 * buffer, scraps_match=True)
     lost, gained = old_cut.keep(~is_unchanged), roads_cut.keep(~is_known)
     lost_cut, has_moved = _matched(lost, gained, moved, 2 * buffer, scraps_match=False)
     gained_cut, came_from_old = _matched(gained, lost, moved, 2 * buffer, scraps_match=False)

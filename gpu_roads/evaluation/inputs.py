@@ -38,8 +38,10 @@ PLAIN_METRES = "metres"
 _CURVE_M, _CURVE_DEG = 500.0, 0.05
 # Two sides show one place unless they lie apart by this share of their extent, or small scenes by these metres.
 _APART_SHARE, _APART_M = 0.25, 2000.0
-# A stored ground is grown by this, for rounding. With this share of a network beyond it, it is not that network's.
-_ROUNDING_M, _MOST_BEYOND = 0.01, 0.01
+# A stored ground is grown by this, for rounding.
+_ROUNDING_M = 0.01
+# With this share of a network so far outside a ground's hull, the ground is not that network's.
+_MOST_BEYOND, _BEYOND_M = 0.01, 25.0
 
 logger = logging.getLogger(__name__)
 
@@ -144,7 +146,8 @@ def _ground_of(features: Features, side: Side, frame: Frame) -> Any:
     is_near = np.isfinite(shapely.get_coordinates(placed)).all()
     area = shapely.buffer(shapely.make_valid(placed), _ROUNDING_M, join_style="mitre") if is_near else shapely.Polygon()
     # Editors and converters keep a file's record, whatever they do to its roads.
-    if _km_beyond(side, area) > _MOST_BEYOND * shapely.length(side.lines).sum() / 1000:
+    hull = shapely.buffer(shapely.convex_hull(area), _BEYOND_M)
+    if _km_beyond(side, hull) > _MOST_BEYOND * shapely.length(side.lines).sum() / 1000:
         logger.warning("%s: has roads beyond the ground that its record names, so that ground is not used", side.name)
         return None
     return area

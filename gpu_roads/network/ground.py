@@ -11,8 +11,9 @@ from gpu_roads.support.record import Record
 
 # A straight edge is curved in another projection, so it gets a vertex at these steps.
 _CURVE_M = 500.0
-# This keeps a record under 3 MB. A FlatGeobuf's header holds 10.
-_MOST_VERTICES = 100_000
+# With a fifth more for those steps, this keeps a record under the 10 MB that GDAL reads of a FlatGeobuf's header, and
+# of one text in a GeoJSON.
+MOST_VERTICES = 250_000
 
 
 class Ground(NamedTuple):
@@ -31,7 +32,7 @@ class Ground(NamedTuple):
         return None if area is None else cls(area, stored.get("crs"))
 
     def as_record(self) -> Record:
-        decimals = 9 if self.crs is not None and is_geographic(self.crs) else 4
+        decimals = 8 if self.crs is not None and is_geographic(self.crs) else 3
         return {"ground": {"crs": self.crs, "wkt": shapely.to_wkt(self.area, rounding_precision=decimals)}}
 
 
@@ -44,7 +45,10 @@ def polygons_of(area: Any) -> Any:
 def placed_ground(parts: Sequence[Any], to_world: Callable[[Floats], Floats], crs: str | None) -> Ground:
     """Join the blocks' parts, which are in metres, and put them on the map."""
     area, tolerance = shapely.simplify(shapely.union_all(parts), 0.001), 1.0
-    while shapely.get_num_coordinates(area) > _MOST_VERTICES // 2:
-        area, tolerance = shapely.make_valid(shapely.simplify(area, tolerance, preserve_topology=False)), 2 * tolerance
-    area = shapely.segmentize(polygons_of(area), max(_CURVE_M, 2 * area.length / _MOST_VERTICES))
+    while shapely.get_num_coordinates(area) > MOST_VERTICES:
+        area, tolerance = (
+            shapely.make_valid(shapely.simplify(area, tolerance, preserve_topology=False)),
+            1.5 * tolerance,
+        )
+    area = shapely.segmentize(polygons_of(area), max(_CURVE_M, 5 * area.length / MOST_VERTICES))
     return Ground(shapely.transform(shapely.normalize(area), to_world), crs)

@@ -27,7 +27,7 @@ RETRIES, FIRST_DELAY_S = 4, 0.25
 TRANSIENT_STATUSES = (429, 500, 502, 503, 504)
 CONNECT_S, STALL_S = 10, 20
 # No retry of a broken transfer begins later than this after the first try did.
-_LAST_RETRY_S = 60
+_LAST_RETRY_S = 30
 _HTTP_SETTINGS = {
     "GDAL_HTTP_MAX_RETRY": RETRIES,
     "GDAL_HTTP_RETRY_DELAY": FIRST_DELAY_S,

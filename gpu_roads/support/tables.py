@@ -148,7 +148,7 @@ class _Whole:
         notes = {record.KEY: json.dumps(metadata)}
         if self.file.suffix.lower() == ".fgb":
             _write(content := io.BytesIO(), self.layers[0], "FlatGeobuf", self.crs, layer_metadata=notes)
-            self.file.write_bytes(content.getbuffer())
+            self.file.write_bytes(content.getvalue())
             return
         for layer in self.layers:
             _write(self.file, layer, "GPKG", self.crs, dataset_metadata=notes)

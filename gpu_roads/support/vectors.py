@@ -103,6 +103,10 @@ def read_features(
         crs = known
     parts, rows = shapely.force_2d(shapely.from_wkb(wkb, on_invalid="ignore")), np.arange(len(wkb))
     if len(lost := np.flatnonzero(shapely.is_missing(parts))):
+        if len(lost) == len(parts):
+            raise InputError(
+                f"{name}: none of its {len(lost)} features has a readable geometry; mend their coordinates"
+            )
         logger.warning(
             "%s: left out %d features with no readable geometry, from number %d on", name, len(lost), lost[0] + 1
         )

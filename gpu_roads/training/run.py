@@ -127,7 +127,7 @@ def fit_network(
                 content = io.BytesIO()  # PyTorch reports a full disk as an error of its own
                 torch.save({"version": CHECKPOINT_VERSION, "identity": identity, "trainer": trainer.state()}, content)
                 with staged(checkpoint) as path:
-                    path.write_bytes(content.getbuffer())
+                    path.write_bytes(content.getvalue())
                 saved = time.monotonic()
             on_step(trainer.step, trainer.steps, loss)
     rng, seconds = np.random.default_rng(recipe.seed), trainer.seconds or math.inf

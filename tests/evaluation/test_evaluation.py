@@ -276,5 +276,8 @@ def test_a_feature_with_a_misspelt_type_is_read_and_named(command, tmp_path, spe
     assert f"map.geojson: {count} features, from number {4 - count} on" in evaluate().err
     features[0]["geometry"]["type"] = "LineStrng"
     assert "left out 1 features with no readable geometry, from number 1 on" in evaluate().err
+    for feature in features:
+        feature["geometry"]["coordinates"] = [["0", "0"], ["0.01", "0"]]
+    assert evaluate().refused("map.geojson", "none of its 3 features")
     features[0] = features[1]["geometry"]
     assert evaluate().refused("map.geojson", "number 1 of its features is no feature")

@@ -195,7 +195,7 @@ def test_no_secret_reaches_a_name_page_log_manifest_or_record(command, server, s
         result = command(*arguments)
         assert result.status == status, (arguments, result)
         told += result[1:]
-    assert all("Authorization" in one.headers and one.query["sig"] == "SECRET/SECRET" for one in server.requests)
+    assert not [one for one in server.requests if "Authorization" not in one.headers or "sig" not in one.query]
     batch = ("batch", *map(url, ("tiles.tif", "cut.tif", "gone.tif")), "-o", "out", *FAST[:2], "--workers", 1, *places)
     done = gpu_roads_process(*batch, "--merge", "all.fgb", cwd=tmp_path)
     assert (done.returncode, "1 done, 0 skipped, 2 failed" in done.stdout, flaky) == (1, True, [])

@@ -107,13 +107,15 @@ class CentrelineMethod(Method[P]):
         if (closed := self.close_gaps(tile, levels, cells, thinned)) is not None:
             cells, thinned = closed, skeleton.thin(backend, closed, self.max_width)
         edges = skeleton.trace(backend, thinned, levels, tile.box[:2], tile.window(tile.core), self.spacing)
+        places = tile.places(edges.pixels) + 0.5
+        segments = places[edges.ends] * resolution
+        self._require_roads(segments)
         sections = skeleton.cross_sections(backend, levels, edges.pixels, self.max_width)
         for name, image in (("probability", levels), ("mask", cells), ("skeleton", thinned)):
             tile.show(name, image)
         width = sections.width if width_at is None else width_at(edges.pixels)
         shift = np.where(norm(sections.to_middle)[:, None] <= _THINNING_ERROR, sections.to_middle, 0)
         marks: Marks = {"shift": (shift.astype(np.float64) * resolution).astype(np.float32)[edges.ends.ravel()]}
-        places = tile.places(edges.pixels) + 0.5
         if self.sees_ground and self.network.overpasses:
             # A vertex on the core's border may have further edges in the next tile.
             degree = np.bincount(edges.ends.ravel(), minlength=len(places))
@@ -121,8 +123,6 @@ class CentrelineMethod(Method[P]):
             grain = np.zeros(len(places), np.complex64)
             grain[may_branch] = grain_at(tile, places[may_branch], resolution)
             marks[GRAIN] = grain[edges.ends.ravel()]
-        segments = places[edges.ends] * resolution
-        self._require_roads(segments)
         return Lines.of_segments(segments, width[edges.ends].mean(axis=1) * resolution, edges.level / 255, marks)
 
     def _require_roads(self, segments: Floats) -> None:
