@@ -18,7 +18,7 @@ from bench.scenes import arguments
 from bench.scoring import BUFFER_M, Finder, cell, labels_of, score
 from bench.tables import print_table
 from gpu_roads import extract
-from gpu_roads.methods.learned.contract import LearnedParams
+from gpu_roads.methods.learned.parameters import LearnedParams
 from gpu_roads.support.crs import reproject
 from gpu_roads.support.files import staged
 from gpu_roads.support.vectors import LINES, read_features
@@ -26,7 +26,7 @@ from gpu_roads.support.vectors import LINES, read_features
 COARSE_M = (3, 5, 10)
 # The ground becomes 11-bit, and a cloud far brighter covers this share of it.
 _CLOUD_SHARE, _CLOUD_LEVEL, _CLOUD_SIZE, _CLOUD_EDGE = 0.35, 8000, 45, 8
-# Clear ground is judged from this many pixels off the cloud.
+# Clear ground is scored from this many pixels off the cloud.
 _CLEAR = 30
 # Widths are measured in a mask enlarged so many times. In its own pixels they come out up to a pixel short.
 _ENLARGED = 5

@@ -13,10 +13,10 @@ from rasterio.windows import Window
 
 from bench.scenes import arguments, mosaic, placed
 from bench.tables import print_table
-from gpu_roads.scene import reader
-from gpu_roads.scene.band_names import RGB
+from gpu_roads.scene.bands.names import RGB
 from gpu_roads.scene.grid import Grid
-from gpu_roads.scene.scene import open_scene
+from gpu_roads.scene.opening import open_scene
+from gpu_roads.scene.pixels import reader
 from gpu_roads.support.files import staged
 
 _REPEATS, _SIDE, _DRONE_SIDE_M, _DRONE_PIXELS_PER_M = 7, 4096, 800, 20

@@ -1,4 +1,4 @@
-"""The host's share of `learned`: the whole command, with the model's layers replaced by stored answers."""
+"""The host's share of `learned`: the whole command, with the model's layers replaced by stored predictions."""
 
 import json
 import resource
@@ -19,7 +19,17 @@ def _run(python: str, scene: Path) -> tuple[float, dict[str, float]]:
     """The core-seconds of a run with one worker, and those of its stages."""
     options = ("-o", scene.with_name("roads.gpkg"), "--overwrite", "--device", "cpu", "--workers", "1", "--profile")
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    command = (python, "-P", _REPLAY, scene.with_suffix(".answers"), "extract", scene, *options, "--json", "--quiet")
+    command = (
+        python,
+        "-P",
+        _REPLAY,
+        scene.with_suffix(".predictions"),
+        "extract",
+        scene,
+        *options,
+        "--json",
+        "--quiet",
+    )
     stages = json.loads(subprocess.check_output(command))["profile"]
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
     return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime, stages
@@ -44,8 +54,8 @@ def main() -> None:
     parser.add_argument("--earlier", metavar="PYTHON", help="that of an environment with the release to compare with")
     given = parser.parse_args()
     scene, chip = (mosaic(given.data, given.work, side) for side in (_SIDE, _CHIP_SIDE))
-    pythons = {"Earlier": given.earlier, "Now": sys.executable} if given.earlier else {"Now": sys.executable}
-    # The releases take turns, so that a slow minute hits them alike. The first round stores the answers.
+    pythons = {"This release": sys.executable} | ({"Earlier": given.earlier} if given.earlier else {})
+    # The releases take turns, so that a slow minute hits them alike. The first round stores the predictions.
     rounds = [[measure(python, scene, chip) for python in pythons.values()] for _ in range(_REPEATS + 1)][1:]
     rows = (
         [name, *(f"{statistics.median(run[name] for run in runs):.2f}" for runs in zip(*rounds, strict=True))]

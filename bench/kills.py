@@ -17,7 +17,7 @@ from distributed import Client
 
 from bench.scenes import arguments, mosaic
 from bench.tables import print_table
-from gpu_roads.engine.store import work_folder_of
+from gpu_roads.engine.execution.work_folder import work_folder_of
 
 _SIDE, _WORKERS = 20240, 2
 # Small blocks, so that some are finished between two kills.

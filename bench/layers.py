@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from bench.tables import print_table
-from gpu_roads.methods.learned.model import load_model
-from gpu_roads.methods.learned.programs import program_of
+from gpu_roads.methods.learned.inference.programs import program_of
+from gpu_roads.methods.learned.models.loading import load_model
 
 _HALF_BYTES, _SIDE = 2, 1024
 

@@ -1,8 +1,8 @@
-"""Runs a `gpu-roads` command with the model's layers replaced by stored answers.
+"""Runs a `gpu-roads` command with the model's layers replaced by stored predictions.
 
     python bench/replay.py FOLDER extract scene.tif
 
-An answer that FOLDER lacks is computed and stored, so the first run of a command is no measurement.
+A prediction that FOLDER lacks is computed and stored, so the first run of a command is no measurement.
 """
 
 import sys
@@ -19,9 +19,9 @@ def main() -> None:
 
     import numpy as np
 
-    from gpu_roads.methods.learned import running
+    from gpu_roads.methods.learned.inference import predict
 
-    folder, compute, lay_out = Path(sys.argv.pop(1)), running.run_program, cast(Any, running.byte_program)
+    folder, compute, lay_out = Path(sys.argv.pop(1)), predict.run_program, cast(Any, predict.byte_program)
 
     def stored(backend: Any, model: Any, pixels: Any, *others: Any) -> Any:
         path = folder / f"{'x'.join(map(str, pixels.shape))}-{zlib.crc32(pixels[0, ::61, ::61].tobytes())}.npy"
@@ -30,8 +30,8 @@ def main() -> None:
             np.save(path, compute(backend, lay_out(model), pixels, *others))
         return np.asarray(np.load(path, mmap_mode="r"))
 
-    running.run_program = stored  # type: ignore[assignment]
-    running.byte_program = lambda model: model  # type: ignore[assignment, return-value]
+    predict.run_program = stored  # type: ignore[assignment]
+    predict.byte_program = lambda model: model  # type: ignore[assignment, return-value]
     cli.main()
 
 

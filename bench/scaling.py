@@ -1,4 +1,4 @@
-"""One large scene: its speed-up over an earlier release, and how it scales with workers and with pixels."""
+"""One large scene: its time beside the read and beside a script, and how it scales with workers and with pixels."""
 
 import statistics
 import sys
@@ -8,21 +8,46 @@ from pathlib import Path
 
 from bench.scenes import arguments, mosaic
 from bench.tables import print_table
-from gpu_roads.diagnostics.benchmark import Run, run_python
+from gpu_roads.diagnostics.benchmark import Run, read_seconds, run_python
 from gpu_roads.engine.delivery import Destination
 from gpu_roads.engine.run import run
 from gpu_roads.engine.settings import Settings
 from gpu_roads.methods import METHODS
-from gpu_roads.methods.learned.model import SHIPPED
+from gpu_roads.methods.learned.models.loading import SHIPPED
 
 SMALL, USUAL, MEDIUM, LARGE = 1500, 8192, 6400, 20240
 _COMPARED = ("learned", "spectral", "footprint", "tum")
+_PARTS = ("commands", "speed-up", "scaling", "client")
 Mosaic = Callable[[int], Path]
 
 
 def timed_extract(scene: Path, method: str, *options: object, python: str = sys.executable) -> Run:
     command = ("extract", scene, "-o", scene.with_name("roads.gpkg"), "--overwrite", "--method", method, *options)
     return run_python("-P", "-m", "gpu_roads", *command, python=python)
+
+
+def timed_script(scene: Path) -> Run:
+    (output := scene.with_name("scripted.gpkg")).unlink(missing_ok=True)
+    return run_python("-m", "bench.scripted", scene, SHIPPED, output)
+
+
+def print_whole_commands(mosaic_of: Mosaic, repeats: int = 5) -> None:
+    """All take turns, so that a slow minute hits them alike."""
+
+    def column(scene: Path) -> list[str]:
+        rounds = [
+            (read_seconds(scene), *(timed_extract(scene, method) for method in _COMPARED), timed_script(scene))
+            for _ in range(repeats)
+        ]
+        reads, *commands = zip(*rounds, strict=True)
+        read = statistics.median(reads)
+        medians = (sorted(runs, key=lambda run: run.seconds)[repeats // 2] for runs in commands)
+        cells = (f"{run.seconds:.1f} s, {run.seconds / read:.1f} reads, {run.peak_mib:.0f} MiB" for run in medians)
+        return [f"{read:.2f} s", *cells]
+
+    names = ["reading the file in one thread", *(f"`{method}`" for method in _COMPARED), "`bench/scripted.py`"]
+    columns = [column(mosaic_of(side)) for side in (USUAL, SMALL)]
+    print_table(["", f"{USUAL} a side", f"{SMALL} a side"], zip(names, *columns, strict=True))
 
 
 def print_speed_up(mosaic_of: Mosaic, earlier: str) -> None:
@@ -79,35 +104,25 @@ def client_limit(mosaic_of: Mosaic) -> str:
     return f"{seconds:.2f} s for {outcome.totals.roads:,} roads: {outcome.megapixels / seconds:.0f} Mpx/s"
 
 
-def against_a_script(mosaic_of: Mosaic) -> str:
-    scene = mosaic_of(USUAL)
-    (output := scene.with_name("scripted.gpkg")).unlink(missing_ok=True)
-    theirs, ours = run_python("-m", "bench.scripted", scene, SHIPPED, output), timed_extract(scene, "learned")
-    shown = " against ".join(f"{one.seconds:.1f} s and {one.peak_mib:.0f} MiB" for one in (ours, theirs))
-    return f"{shown}: {theirs.seconds / ours.seconds:.1f} times faster"
-
-
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--earlier", metavar="PYTHON", help="that of an environment with the release to compare with")
-    parser.add_argument("--only", action="append", choices=("speed-up", "scaling", "others"))
+    parser.add_argument("--only", action="append", choices=_PARTS)
     parser.add_argument("--method", action="append", help="only these in the table of scaling")
     given = parser.parse_args()
 
     def mosaic_of(side: int) -> Path:
         return mosaic(given.data, given.work, side)
 
-    parts = given.only or ("speed-up", "scaling", "others")
+    parts = given.only or _PARTS
+    if "commands" in parts:
+        print_whole_commands(mosaic_of)
     if "speed-up" in parts and given.earlier:
         print_speed_up(mosaic_of, given.earlier)
     if "scaling" in parts:
         print_scaling(mosaic_of, given.method or [name for name in METHODS if name != "vectorize"])
-    if "others" in parts:
-        measures = {
-            f"the client's own work on {LARGE} a side": client_limit,
-            f"`learned` on {USUAL} a side, against `bench/scripted.py`": against_a_script,
-        }
-        print_table(["Measure", "Result"], ([name, measure(mosaic_of)] for name, measure in measures.items()))
+    if "client" in parts:
+        print(f"The client's own work on {LARGE} a side: {client_limit(mosaic_of)}")
 
 
 if __name__ == "__main__":

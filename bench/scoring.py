@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import gpu_roads
-from gpu_roads.evaluation.inputs import compare
 from gpu_roads.evaluation.scores import Evaluation, brief_tally, figures
+from gpu_roads.maps.comparison import compare
 
 BUFFER_M = 5.0
 Finder = Callable[[Path], gpu_roads.RoadNetwork]
@@ -22,7 +22,7 @@ def score(
     ground: Callable[[Path], Path] = Path,
     labels: Callable[[Path], Path] = labels_of,
 ) -> Evaluation:
-    """Pool the scores of all scenes. `ground` gives the raster on whose valid pixels a scene is judged."""
+    """Pool the scores of all scenes. `ground` gives the raster on whose valid pixels a scene is scored."""
     sums: Counter[str] = Counter()
     for image in images:
         comparison = compare(find(image), labels(image), aoi=ground(image), crs=None, one_of_many=True)

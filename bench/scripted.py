@@ -13,7 +13,7 @@ import shapely
 import sknw
 from skimage.morphology import skeletonize
 
-_TILE, _MARGIN, _THRESHOLD = 2048, 64, 0.75
+_TILE, _MARGIN, _STRIDE, _THRESHOLD = 2048, 64, 16, 0.75
 
 
 def main(scene: str, model: str, output: str) -> None:
@@ -26,7 +26,10 @@ def main(scene: str, model: str, output: str) -> None:
         for left in range(0, mask.shape[1], _TILE):
             y, x = max(top - _MARGIN, 0), max(left - _MARGIN, 0)
             tile = (image[:, y : top + _TILE + _MARGIN, x : left + _TILE + _MARGIN] - mean) / deviation
-            road = session.run(["road"], {"image": tile[None]})[0][0, 0] > _THRESHOLD
+            padded = np.pad(tile, [(0, 0), *((0, -side % _STRIDE) for side in tile.shape[1:])])
+            road = (
+                session.run(["road"], {"image": padded[None]})[0][0, 0, : tile.shape[1], : tile.shape[2]] > _THRESHOLD
+            )
             mask[top : top + _TILE, left : left + _TILE] = road[top - y :, left - x :][:_TILE, :_TILE]
     graph = sknw.build_sknw(skeletonize(mask), multi=True)
     lines = [

@@ -15,6 +15,7 @@ import gpu_roads
 from bench.scenes import arguments
 from bench.tables import print_table
 from gpu_roads.network.graph import Graph
+from gpu_roads.network.highways import RESIDENTIAL, SECONDARY
 from gpu_roads.network.lines import Lines
 from gpu_roads.network.traffic import classes
 from gpu_roads.network.traffic.overpasses import crossings_without_node
@@ -31,7 +32,7 @@ _HIDDEN, _DECAY = 24, 1.0
 
 
 def _codes(highways: Any) -> NDArray[Any]:
-    return np.array([_CODES.get(name.removesuffix("_link"), classes.RESIDENTIAL) for name in highways])
+    return np.array([_CODES.get(name.removesuffix("_link"), RESIDENTIAL) for name in highways])
 
 
 def _read(path: Path, dimension: int, crs: str) -> tuple[Any, dict[str, Any]]:
@@ -108,7 +109,7 @@ def _examples(folder: Path) -> list[tuple[Shape, NDArray[Any]]]:
     for town, carriageways in _drawn_towns(rng):
         shape = Shape(Strokes.of(town))
         is_boulevard = np.isin(shape.strokes.stretches[:, :, 0].round(3), carriageways.round(3)).all(axis=0)
-        examples.append((shape, np.where(is_boulevard, classes.SECONDARY, classes.RESIDENTIAL)))
+        examples.append((shape, np.where(is_boulevard, SECONDARY, RESIDENTIAL)))
     return examples
 
 

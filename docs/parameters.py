@@ -6,7 +6,7 @@ import typing
 from gpu_roads.config import Options
 from gpu_roads.methods import METHODS, method_class
 from gpu_roads.methods.steger import LineParams
-from gpu_roads.network.forming import NetworkParams
+from gpu_roads.network.forming.pipeline import NetworkParams
 
 
 def _value(value: object) -> str:

@@ -10,7 +10,7 @@ from gpu_roads.errors import GpuRoadsError, InputError, RunError
 from gpu_roads.support.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from gpu_roads.api import batch, changes, evaluate, extract, vectorize
+    from gpu_roads.api import batch, changes, evaluate, extract, info, train, vectorize
     from gpu_roads.output.road_network import RoadNetwork
 
 __all__ = [
@@ -22,6 +22,8 @@ __all__ = [
     "changes",
     "evaluate",
     "extract",
+    "info",
+    "train",
     "vectorize",
 ]
 

@@ -1,23 +1,38 @@
 """The public functions. Each loads what it needs when it is called."""
 
 import os
+import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
+
+from gpu_roads.errors import InputError
 
 if TYPE_CHECKING:
     from gpu_roads.archive.batch import BatchSummary
-    from gpu_roads.evaluation.changes import Changes
     from gpu_roads.evaluation.scores import Evaluation
+    from gpu_roads.maps.changes import Changes
     from gpu_roads.output.road_network import RoadNetwork
+    from gpu_roads.workflows.extract import ExtractSummary
+    from gpu_roads.workflows.info import SceneInfo
+    from gpu_roads.workflows.train import TrainSummary
 
 File = str | os.PathLike[str]
 Config = File | Mapping[str, Any] | None
 
 
+def _listed(files: Any) -> list[Any]:
+    return [files] if isinstance(files, str | os.PathLike) else list(files)
+
+
+@overload
+def extract(scene: Any, *, output: None = None, **options: Any) -> "RoadNetwork": ...
+@overload
+def extract(scene: Any, *, output: File, **options: Any) -> "ExtractSummary": ...
 def extract(
     scene: Any,
     *,
+    output: File | None = None,
     config: Config = None,
     set: Mapping[str, Any] | None = None,
     transform: Any = None,
@@ -25,17 +40,21 @@ def extract(
     preview: File | None = None,
     work_dir: File | None = None,
     debug_dir: File | None = None,
+    profile: bool = False,
     overwrite: bool = False,
     progress: Callable[[int, int], None] | None = None,
     **options: Any,
-) -> "RoadNetwork":
+) -> "RoadNetwork | ExtractSummary":
     """Find the roads of a scene.
 
     `scene` is a path, a URL, a list of them to fuse, an xarray DataArray, or an array (bands, rows, columns).
     An array comes with `transform` and `crs`, or with `gsd` in metres. `options` are those of
     docs/configuration.md: `method`, `bands`, `device` and so on. `set` maps keys such as
     `"spectral.clusters"` to values. `progress` is called with the tiles done and their total.
-    With `work_dir`, a large scene's finished blocks are kept there, and an interrupted call goes on from them.
+
+    It returns the network. With `output`, it streams the network to that file instead, in memory that does not grow
+    with the scene, and returns a summary, to which `profile` adds the seconds of each stage. A large scene's finished
+    blocks are kept beside `output` or in `work_dir`, and an interrupted call goes on from them.
 
     >>> import numpy as np
     >>> image = np.full((200, 300), 60, np.uint8)
@@ -44,25 +63,30 @@ def extract(
     >>> image[96:104] = 180
     >>> extract(image, gsd=1, method="ridge")
     <RoadNetwork: 1 roads, 0.30 km, 0 junctions>
+    >>> extract(image, gsd=1, method="ridge", output="street.gpkg").roads
+    1
     """
-    from gpu_roads.engine.delivery import Destination
-    from gpu_roads.engine.run import run
+    began = time.perf_counter()
     from gpu_roads.engine.settings import Settings
-    from gpu_roads.scene.arrays import as_files
+    from gpu_roads.workflows import extract as workflow
 
-    settings = Settings.of(config, set, options)
-    with as_files(scene, transform, crs) as (sources, name):
-        destination = Destination(None, *(path if path is None else Path(path) for path in (preview, work_dir)))
-        return run(
-            sources, settings, destination, name=name, debug_dir=debug_dir, overwrite=overwrite, progress=progress
-        ).network
+    if profile and output is None:
+        raise InputError("profile: comes with the summary of a file; give `output` too")
+    return workflow.extract(
+        scene, Settings.of(config, set, options), transform=transform, crs=crs, output=output, preview=preview,
+        work_dir=work_dir, debug_dir=debug_dir, profile=profile, overwrite=overwrite, progress=progress, began=began,
+    )  # fmt: skip
 
 
-def vectorize(raster: Any = None, /, **options: Any) -> "RoadNetwork":
+@overload
+def vectorize(raster: Any, *, output: None = None, **options: Any) -> "RoadNetwork": ...
+@overload
+def vectorize(raster: Any, *, output: File, **options: Any) -> "ExtractSummary": ...
+def vectorize(raster: Any, **options: Any) -> "RoadNetwork | ExtractSummary":
     """Turn a road mask or probability raster into a network.
 
     `raster` is a file or an array (rows, columns). The options are those of `extract`, but for `method`, and `road`
-    names the road's class or colour. `mask` is the ground to leave out or, where it stands alone, the raster.
+    names the road's class or colour.
 
     >>> import numpy as np
     >>> mask = np.zeros((100, 100), bool)
@@ -70,8 +94,6 @@ def vectorize(raster: Any = None, /, **options: Any) -> "RoadNetwork":
     >>> vectorize(mask, gsd=1)
     <RoadNetwork: 4 roads, 0.20 km, 1 junctions>
     """
-    if raster is None:
-        raster = options.pop("mask", None)
     return extract(raster, **options, method="vectorize")
 
 
@@ -105,7 +127,7 @@ def batch(
 
     outputs = Outputs(*(path if path is None else Path(path).absolute() for path in (output, preview, debug_dir)))  # type: ignore[arg-type]
     return run_batch(
-        [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs), outputs, Settings.of(config, set, options),
+        _listed(inputs), outputs, Settings.of(config, set, options),
         shard=shard, dry_run=dry_run, merge=merge, overwrite=overwrite, progress=progress,
     )  # fmt: skip
 
@@ -129,15 +151,15 @@ def evaluate(
     `aoi` is a polygon file or a scene. `crs` is that of files which have none. `report` names an
     HTML page, with the scene `image` beneath its map. For folders, `aoi` and `image` may be folders too.
     `road` names the road's class or colour in a reference that is a mask. `buffer` is in metres.
-    Only the ground that a network of ours saw is judged, unless `everywhere`.
+    Only the ground that a network of ours saw is scored, unless `everywhere`.
 
     >>> scores = evaluate(vectorize("mask.tif"), "reference.geojson")
     >>> round(scores.quality, 2)
     1.0
     """
-    from gpu_roads.engine.judge import judge
+    from gpu_roads.workflows import evaluate as workflow
 
-    return judge(
+    return workflow.evaluate(
         roads,
         reference,
         buffer=buffer,
@@ -156,27 +178,71 @@ def changes(
     roads: "File | RoadNetwork",
     old_map: "File | RoadNetwork",
     *,
+    output: File | None = None,
     buffer: float = 5.0,
     moved: float = 25.0,
     max_shift: float = 30.0,
     aoi: File | None = None,
     everywhere: bool = False,
     crs: str | None = None,
+    overwrite: bool = False,
 ) -> "Changes":
     """Mark stretches as new, missing, moved (by over `buffer` and up to `moved` metres) or unchanged.
 
     A constant shift of up to `max_shift` metres between the two is taken out first.
-    Nothing is reported beyond the ground that a network of ours saw, unless `everywhere`.
+    Nothing is reported beyond the ground that a network of ours saw, unless `everywhere`. `output` gets the result too.
 
     >>> changes(vectorize("mask.tif"), "reference.geojson")
     <Changes: 0.00 km new, 0.00 km missing, 0.00 km moved, 2.40 km unchanged>
     """
-    from gpu_roads.engine.judge import require_metres
-    from gpu_roads.evaluation.changes import find_changes
-    from gpu_roads.evaluation.inputs import compare
-    from gpu_roads.support.location import Location
+    from gpu_roads.workflows import changes as workflow
 
-    require_metres(buffer=(buffer, 0.001), moved=(moved, buffer), max_shift=(max_shift, 0))
-    comparison = compare(roads, old_map, aoi=aoi, crs=crs, attributes=True, everywhere=everywhere)
-    inputs = tuple(Location.of(one).text for one in (roads, old_map, aoi) if isinstance(one, str | os.PathLike))
-    return find_changes(comparison, buffer=buffer, moved=moved, max_shift=max_shift, inputs=inputs)
+    return workflow.changes(
+        roads, old_map, output=output, buffer=buffer, moved=moved, max_shift=max_shift, aoi=aoi, everywhere=everywhere,
+        crs=crs, overwrite=overwrite,
+    )  # fmt: skip
+
+
+def info(
+    scene: File | Sequence[File], *, config: Config = None, set: Mapping[str, Any] | None = None, **options: Any
+) -> "SceneInfo":
+    """Tell what is understood of a scene, and what is guessed. The options are those of `extract`.
+
+    >>> info("scene.tif").to_dict()["bands"]
+    {'red': 1, 'green': 2, 'blue': 3}
+    """
+    from gpu_roads.engine.settings import Settings
+    from gpu_roads.workflows.info import describe
+
+    return describe(_listed(scene), Settings.of(config, set, options))
+
+
+def train(
+    images: File | Sequence[File],
+    roads: File | Sequence[File],
+    *,
+    output: File = "model.onnx",
+    overwrite: bool = False,
+    progress: Callable[[int, int], None] | None = None,
+    **options: Any,
+) -> "TrainSummary":
+    """Train the learned detector, and write it to `output`. It needs the extra `train`.
+
+    `images` and `roads` are files or folders, or for several sets a list of each. `options` are those of
+    docs/model.md: `fine_tune`, `teacher`, `steps` and so on. `progress` is called with the steps done and their total.
+    An interrupted call goes on from its checkpoint.
+    """
+    from gpu_roads.config import TrainOptions, validate
+
+    try:
+        from gpu_roads.workflows import train as workflow
+    except ModuleNotFoundError as error:
+        raise InputError(f"training needs the package {error.name}; install gpu-roads[train]") from None
+    images, roads = ([Path(one) for one in _listed(files)] for files in (images, roads))
+    if len(images) != len(roads) or not images:
+        raise InputError(f"train: has {len(images)} sets of images and {len(roads)} of labels; give one of each a set")
+    options["teacher"] = [os.fspath(one) for one in _listed(options.get("teacher") or ())]
+    checked = validate(TrainOptions, {key: value for key, value in options.items() if value is not None}, "option")
+    return workflow.train(
+        list(zip(images, roads, strict=True)), Path(output), checked, overwrite=overwrite, progress=progress
+    )

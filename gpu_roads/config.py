@@ -78,6 +78,32 @@ class Options(Params):
 # These change how a run goes, not what it finds.
 RUN_KEYS = frozenset({"device", "workers", "tile_size", "scheduler", "dashboard"})
 
+USUAL_STEPS, MOST_STEPS = 2000, 10**8
+
+
+class TrainOptions(Params):
+    """The options of `train`. These too carry the same names on the command line and in Python."""
+
+    fine_tune: bool = False
+    model: str | None = None
+    blend: str | None = None
+    size: Literal["small", "large"] | None = None
+    teacher: tuple[str, ...] = ()
+    resolution_m: float | None = Field(None, ge=0.25, le=2.5)
+    steps: int | None = Field(None, ge=1, le=MOST_STEPS)
+    minutes: float | None = Field(None, ge=0.001, le=1e6)
+    batch_size: int = Field(12, ge=1, le=1024)
+    rate: float | None = Field(None, ge=1e-6, le=1)
+    share: tuple[typing.Annotated[float, Field(ge=1e-6, le=1e6)], ...] = ()
+    seed: int = Field(0, ge=0, lt=2**32)
+    road: str | None = None
+    bands: str | dict[str, int] | None = None
+    gsd: float | None = Field(None, gt=0, le=1e6)
+    nodata: float | None = Field(None, allow_inf_nan=True)
+    device: Literal["auto", "cpu", "cuda"] = "auto"
+    workers: int | None = Field(None, ge=1, le=1024)
+
+
 P = TypeVar("P", bound=Params)
 
 

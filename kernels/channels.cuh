@@ -36,19 +36,19 @@ template <class T> GR_HD T exponential(T value) {
 // The logistic function to within 0.0004.
 template <class T> GR_HD T logistic(T logit) { return 1.f / (1.f + exponential(-logit)); }
 
-// The road's probability times 255, to be rounded down, from a model's answer for each class. `is_road` holds 1 or 0.
-template <class T, class Answer> GR_HD T class_level(Answer answer, const float* is_road, int classes, bool is_logit) {
+// The road's probability times 255, to be rounded down, from a model's output for each class. `is_road` holds 1 or 0.
+template <class T, class Scores> GR_HD T class_level(Scores scores, const float* is_road, int classes, bool is_logit) {
     T road{};
     if (is_logit && classes > 1) {
-        T most = answer(0), all{};
-        for (int c = 1; c < classes; ++c) most = greater<T>(most, answer(c));
+        T most = scores(0), all{};
+        for (int c = 1; c < classes; ++c) most = greater<T>(most, scores(c));
         for (int c = 0; c < classes; ++c) {
-            const T odds = 1.f / exponential(most - answer(c));
+            const T odds = 1.f / exponential(most - scores(c));
             road = road + odds * is_road[c], all = all + odds;
         }
         road = road / all;
     } else {
-        for (int c = 0; c < classes; ++c) road = road + (is_logit ? logistic(answer(c)) : answer(c)) * is_road[c];
+        for (int c = 0; c < classes; ++c) road = road + (is_logit ? logistic(scores(c)) : scores(c)) * is_road[c];
     }
     return clamp(road, T{}, all_lanes<T>(1.f)) * 255.f + 0.5f;
 }

@@ -1,14 +1,14 @@
 // Closing gaps in a road mask by the best path through the probabilities.
 //
 // From each loose end, a lattice is laid ahead along the road's heading. Dynamic programming finds the cheapest way
-// over it to the next sure road. A step costs more the less likely the road is there, so a path follows a faint road
+// over it to the next confident road. A step costs more the less likely the road is there, so a path follows a faint road
 // round a bend, and does not cross ground where nothing hints at one.
 #pragma once
 #include "skeleton.cuh"
 
 namespace gr {
 
-// In pixels: the length over which a heading is taken, and the shortest road whose heading is sure.
+// In pixels: the length over which a heading is taken, and the shortest road whose heading is reliable.
 constexpr float kHeadingLength = 15.f, kLeastStart = 8.f;
 // The lattice's spacing in pixels, ahead and sideways, and the most cells that a step may move sideways.
 constexpr float kAhead = 2.f, kAside = 1.5f;

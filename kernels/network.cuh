@@ -1,5 +1,5 @@
 // The learned detector's network: from samples to its first feature map, a layer, and from its head to road levels.
-// A feature map is (rows, columns, channels), of half floats, or on the CPU of the bytes of an 8-bit twin.
+// A feature map is (rows, columns, channels), of half floats, or on the CPU of the bytes of a quantised model.
 #pragma once
 #include "channels.cuh"
 

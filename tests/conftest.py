@@ -129,9 +129,9 @@ def command(capsys, tmp_path, monkeypatch):
 
 @pytest.fixture
 def brief_calibration(monkeypatch):
-    """Measuring the 8-bit twin's ranges in full would take longer than a test's training."""
+    """Measuring the quantised model's ranges in full would take longer than a test's training."""
     pytest.importorskip("torch")
-    monkeypatch.setattr("gpu_roads.training.run._CALIBRATION_BATCHES", 6)
+    monkeypatch.setattr("gpu_roads.training.fit.run._CALIBRATION_BATCHES", 6)
 
 
 @pytest.fixture(scope="session")
@@ -139,7 +139,7 @@ def imagenet():
     """The weights of the large model's encoder, which need the Hugging Face Hub once."""
     pytest.importorskip("torch")
     from gpu_roads.errors import InputError
-    from gpu_roads.training.pretrained import imagenet_weights
+    from gpu_roads.training.models.pretrained import imagenet_weights
 
     try:
         return imagenet_weights()
@@ -158,3 +158,14 @@ def server(tmp_path_factory, monkeypatch):
     monkeypatch.setattr(remote, "FIRST_DELAY_S", 0.001)
     with serving(tmp_path_factory.mktemp("served")) as running:
         yield running
+
+
+@pytest.fixture
+def saved(tmp_path):
+    """Saves lines, given in pixels, as a map."""
+    from tests import drawing
+
+    def save(name, /, *paths, **options):
+        return drawing.save_vectors(tmp_path / name, drawing.on_map(drawing.lines(*paths)) if paths else [], **options)
+
+    return save

@@ -6,6 +6,7 @@ import rasterio
 import shapely
 from rasterio import Affine
 
+from gpu_roads.maps.reading import RoadMap
 from gpu_roads.support.vectors import without_sidecars
 
 UTM = "EPSG:32633"
@@ -117,3 +118,8 @@ RAMPS = [
     for side in (-1, 1)
 ]
 INTERCHANGE = [*CARRIAGEWAYS, CROSS_ROAD, *RAMPS]
+
+
+def graph_of(geometries):
+    """Lines in plain metres, connected where they share a vertex."""
+    return RoadMap(np.asarray(geometries), {}, None, "drawn").graph()

@@ -15,7 +15,7 @@ from bench.gpu.train import SETS
 
 # The node has these, in builds that suit its CuPy and PyTorch.
 _ON_NODE = ("numpy", "scipy", "onnxruntime")
-_FOR_TESTS_AND_TRAINING = ("hypothesis", "pytest-timeout", "onnx")
+_FOR_TESTS_AND_TRAINING = ("hypothesis", "pytest-timeout")
 _GLIBC_MINORS = range(17, 29)
 # Beside a whole split of 1 m: finer, coarser, oblong and radar pixels.
 _SCENES = (

@@ -14,9 +14,9 @@ from bench.gpu.kernels import bytes_per_s
 from bench.gpu.report import Row
 from gpu_roads.backend import Backend, devices, get_backend
 from gpu_roads.backend.cpu import core_count
-from gpu_roads.methods.learned.layers import PlainLayer, plain_network
-from gpu_roads.methods.learned.model import load_model
-from gpu_roads.methods.learned.programs import program_of
+from gpu_roads.methods.learned.inference.programs import program_of
+from gpu_roads.methods.learned.models.layers import PlainLayer, plain_network
+from gpu_roads.methods.learned.models.loading import load_model
 from gpu_roads.ops.network import Convolution, Variant, convolve
 
 # Launches are timed back to back, so that Python's time between them does not count.

@@ -21,7 +21,7 @@ from bench.scenes import mosaic, tiled_again
 from gpu_roads.backend import devices
 from gpu_roads.backend.cpu import core_count
 from gpu_roads.diagnostics.benchmark import run_command
-from gpu_roads.engine.node import PROCESSES_VARIABLE
+from gpu_roads.engine.execution.node import PROCESSES_VARIABLE
 from gpu_roads.methods import METHODS
 
 _LEAST_SHARED, _WITHIN_M = 0.99, 1.0

@@ -1,1 +1,4 @@
-"""Running an archive: finding its scenes, the manifest, scheduling and merging."""
+"""Running an archive of scenes.
+
+`finding` lists them, the `manifest` records what is done, `scheduling` hands them to workers, and `merge` joins them.
+"""

@@ -18,15 +18,15 @@ from gpu_roads.archive.scene_tasks import Outputs
 from gpu_roads.archive.scheduling import Job, Scheduler
 from gpu_roads.config import PATH_KEYS
 from gpu_roads.engine.delivery import Destination, make_network
-from gpu_roads.engine.node import start_workers
+from gpu_roads.engine.execution.node import start_workers
+from gpu_roads.engine.execution.workers import Cluster, Threads
 from gpu_roads.engine.run import Progress, input_files
 from gpu_roads.engine.settings import Settings
-from gpu_roads.engine.workers import Cluster, Threads
 from gpu_roads.errors import InputError
-from gpu_roads.methods.learned.model import load_model
-from gpu_roads.network.forming import NetworkParams
+from gpu_roads.methods.learned.models.loading import load_model
+from gpu_roads.network.forming.pipeline import NetworkParams
 from gpu_roads.output.formats import NETWORK_SUFFIXES
-from gpu_roads.scene.delivery import files_of
+from gpu_roads.scene.sources.delivery import files_of
 from gpu_roads.support.files import check_folder, check_target, claimed, remove_abandoned
 from gpu_roads.support.location import Location, digest_of
 from gpu_roads.support.tables import check_output

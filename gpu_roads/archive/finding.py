@@ -10,10 +10,10 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from gpu_roads.errors import InputError
-from gpu_roads.scene.delivery import Source, location_of
-from gpu_roads.scene.grouping import sort_files
-from gpu_roads.scene.source import files_in, is_product_folder
-from gpu_roads.scene.stac import beside, read_items
+from gpu_roads.scene.sources.delivery import Source, location_of
+from gpu_roads.scene.sources.grouping import sort_files
+from gpu_roads.scene.sources.rasters import files_in, is_product_folder
+from gpu_roads.scene.sources.stac import beside, read_items
 from gpu_roads.support.location import Location, digest_of, is_special
 from gpu_roads.support.textfile import read_text
 

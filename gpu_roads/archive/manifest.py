@@ -14,7 +14,7 @@ from gpu_roads.archive.finding import Found
 from gpu_roads.config import PATH_KEYS, RUN_KEYS
 from gpu_roads.engine.settings import Settings
 from gpu_roads.errors import InputError
-from gpu_roads.methods.learned.model import ONCE_SHIPPED, SHIPPED
+from gpu_roads.methods.learned.models.loading import ONCE_SHIPPED, SHIPPED
 from gpu_roads.support.files import staged
 from gpu_roads.support.location import Location, Stamps, content_digest, digest_of, is_remote, stamps
 

@@ -10,22 +10,23 @@ import numpy as np
 import shapely
 
 from gpu_roads.archive.regions import Region, lay_out
-from gpu_roads.engine.flow import Recipe
+from gpu_roads.engine.execution.flow import Recipe
 from gpu_roads.errors import InputError
-from gpu_roads.network import forming
-from gpu_roads.network.blocks import BlockRoads, Lattice, cut_block, in_view, inside
-from gpu_roads.network.forming import NetworkParams
+from gpu_roads.maps.reading import read_map
+from gpu_roads.network.blocks.lattice import BlockRoads, Lattice, cut_block, in_view, inside
+from gpu_roads.network.forming import pipeline
+from gpu_roads.network.forming.pipeline import NetworkParams
 from gpu_roads.network.graph import OWNER, Graph
 from gpu_roads.network.ground import Ground, polygons_of
-from gpu_roads.network.lines import Floats, Lines, line_numbers, step_starts
+from gpu_roads.network.highways import FAR_M
+from gpu_roads.network.lines import Floats
 from gpu_roads.network.roads import Placement
 from gpu_roads.network.traffic.overpasses import Known, crossings_without_node
 from gpu_roads.network.traffic.rules import for_routing
-from gpu_roads.network.traffic.shape import FAR_M
 from gpu_roads.support import timing
 from gpu_roads.support.crs import WGS84, is_on_earth
 from gpu_roads.support.location import stamps
-from gpu_roads.support.vectors import LINES, Bounds, describe_lines, read_features
+from gpu_roads.support.vectors import Bounds, describe_lines
 from gpu_roads.support.version import __version__
 
 _EVERYWHERE = shapely.box(-1e8, -1e8, 1e8, 1e8)
@@ -61,18 +62,11 @@ def _roads_in(source: _Source, view: Bounds) -> tuple[Graph, Known]:
     """The source's roads in a block's view, and their overpasses. Only those are read from its file."""
     wanted = np.clip(np.reshape(view, (2, 2)), source.bounds[:2], source.bounds[2:]) + np.array([[-1], [1]])
     outline = source.region.out_of(_outline(wanted.ravel()), source.crs, source.extent and source.extent[0])
-    roads = read_features(source.file, LINES, attributes=True, may_be_empty=True, within=_bounds_of(outline))
-    lines = Lines.of_geometries(roads.geometries, roads.columns["width_m"], roads.columns["confidence"])
-    lines = replace(lines, xy=source.region.into(lines.xy, source.crs))
-    starts = step_starts(lines.offsets)
-    # Networks of format version 1 have no layers.
-    layer = roads.columns.get("layer", np.zeros(len(lines)))[line_numbers(lines.offsets)[starts]]
-    vertex = np.unique(lines.xy @ (1, 1j), return_inverse=True)[1]
-    xy = np.empty((vertex.max(initial=-1) + 1, 2))
-    xy[vertex] = lines.xy
-    steps = Graph(xy, np.column_stack([vertex[starts], vertex[starts + 1]]), layer, layer, traits={"layer": layer})
-    graph = Graph.of(lines).densified(_LONGEST_EDGE_M)
-    return graph.keep(inside(graph.middles, view)), crossings_without_node(steps)
+    graph = read_map(source.file, within=_bounds_of(outline)).moved(partial(source.region.into, crs=source.crs)).graph()
+    known = crossings_without_node(graph)
+    # Classes and levels are decided anew, on the whole.
+    graph = replace(graph, attributes={}).densified(_LONGEST_EDGE_M)
+    return graph.keep(inside(graph.middles, view)), known
 
 
 def _as_given(_: Any, source: _Source) -> _Source:
@@ -97,7 +91,7 @@ def _form_block(
     graphs, known = zip(*(_roads_in(source, view) for source in sources), strict=True)
     owned = [replace(graph, marks=graph.marks | {OWNER: lattice.block_at(graph.xy)}) for graph in graphs]
     kept, ground = Known._make(map(np.concatenate, zip(*known, strict=True))), _ground_in(view, sources)
-    graph = forming.join(owned, _EVERYWHERE if ground is None else ground, agree=False)
+    graph = pipeline.join(owned, _EVERYWHERE if ground is None else ground, agree=False)
     # Where the scenes' own borders are not known, the roads' extent stands for them.
     extent = shapely.box(*_bounds_of(graph.xy)) if len(graph) else _EVERYWHERE
     graph = for_routing(graph, in_view(extent if ground is None else ground, view), overpasses=overpasses, known=kept)

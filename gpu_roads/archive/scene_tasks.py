@@ -7,14 +7,14 @@ from typing import Any
 from gpu_roads.archive.manifest import Record, watched_files
 from gpu_roads.engine import run, tasks
 from gpu_roads.engine.delivery import Destination
-from gpu_roads.engine.flow import Recipe
+from gpu_roads.engine.execution.flow import Recipe
+from gpu_roads.engine.execution.workers import Threads, Workers
 from gpu_roads.engine.settings import Settings
-from gpu_roads.engine.workers import Threads, Workers
 from gpu_roads.errors import GpuRoadsError, one_line
 from gpu_roads.methods.base import Method
-from gpu_roads.scene import reader
-from gpu_roads.scene.delivery import Source, location_of, name_of
 from gpu_roads.scene.overlay import OutsideAoi
+from gpu_roads.scene.pixels import reader
+from gpu_roads.scene.sources.delivery import Source, location_of, name_of
 from gpu_roads.support.files import check_target
 from gpu_roads.support.location import stamps
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 from gpu_roads.archive import scene_tasks
 from gpu_roads.archive.manifest import Record
 from gpu_roads.archive.scene_tasks import Outputs, Plan
+from gpu_roads.engine.execution.workers import Cluster, NoWorkers, Pending, WorkerDeath
 from gpu_roads.engine.settings import Settings
-from gpu_roads.engine.workers import Cluster, NoWorkers, Pending, WorkerDeath
 from gpu_roads.errors import one_line
-from gpu_roads.scene.delivery import Source, name_of
+from gpu_roads.scene.sources.delivery import Source, name_of
 
 
 class Job(NamedTuple):

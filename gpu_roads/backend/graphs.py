@@ -106,8 +106,10 @@ def smoothed(xy: NDArray[Any], edges: NDArray[Any], free: NDArray[np.bool_], rat
     return moved
 
 
-def within_sure_ends(count: int, edges: NDArray[Any], is_sure: NDArray[np.bool_], rounds: int) -> NDArray[np.bool_]:
-    """The edges that stay if, in each round, loose ends are cut back to a sure edge or a junction."""
+def within_confident_ends(
+    count: int, edges: NDArray[Any], is_confident: NDArray[np.bool_], rounds: int
+) -> NDArray[np.bool_]:
+    """The edges that stay if, in each round, loose ends are cut back to a confident edge or a junction."""
     kept = np.empty(len(edges), bool)
-    _native.trim_ends(_whole(edges), np.ascontiguousarray(is_sure), count, rounds, kept)
+    _native.trim_ends(_whole(edges), np.ascontiguousarray(is_confident), count, rounds, kept)
     return kept

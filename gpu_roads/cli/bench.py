@@ -25,12 +25,8 @@ def bench(
 ) -> None:
     """Measure each method's speed and memory on this machine."""
     from gpu_roads.diagnostics import benchmark, charts
-    from gpu_roads.support.files import check_target
 
-    targets = [
-        check_target(output / f"bench.{suffix}", overwrite=overwrite, inputs=[scene])
-        for suffix in ("txt", "json", "png")
-    ]
+    targets = charts.result_files(output, overwrite=overwrite, scene=scene)
     with reporting(quiet):
         results = benchmark.measure(
             scene, methods=method, size=size, repeats=repeats, device=device or "auto", workers=workers

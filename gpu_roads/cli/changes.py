@@ -28,15 +28,20 @@ def changes(
     json: o.Json = False,
 ) -> None:
     """Mark what is new, missing or moved against an old map."""
-    from gpu_roads.support.tables import TABLE_SUFFIXES, check_output
-
     process.import_pyogrio_alone()
-    check_output(output, overwrite=overwrite, inputs=[roads, old_map, aoi], suffixes=TABLE_SUFFIXES)
     with reporting(quiet):
         found = api.changes(
-            roads, old_map, buffer=buffer, moved=moved, max_shift=max_shift, aoi=aoi, everywhere=everywhere, crs=crs
+            roads,
+            old_map,
+            output=output,
+            overwrite=overwrite,
+            buffer=buffer,
+            moved=moved,
+            max_shift=max_shift,
+            aoi=aoi,
+            everywhere=everywhere,
+            crs=crs,
         )
-    found.write(output, overwrite=overwrite)
     if json:
         print_json({"output": str(output), **found.to_dict()})
     elif not quiet:

@@ -47,9 +47,9 @@ Quiet = Annotated[bool, Option("--quiet", "-q", help="Print only warnings and er
 Json = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]
 Buffer = Annotated[float, Option(metavar="METRES", help="Lines this near each other match.")]
 Ground = Annotated[
-    str | None, Option("--aoi", metavar="FILE", help="Judge only inside these polygons, or this scene's valid area.")
+    str | None, Option("--aoi", metavar="FILE", help="Compare only inside these polygons, or this scene's valid area.")
 ]
-Everywhere = Annotated[bool, Option("--everywhere", help="Judge beyond the ground that a network of ours saw too.")]
+Everywhere = Annotated[bool, Option("--everywhere", help="Compare beyond the ground that a network of ours saw too.")]
 Crs = Annotated[
     str | None, Option("--crs", metavar="CRS", help="That of files which have none; `metres` for plain coordinates.")
 ]

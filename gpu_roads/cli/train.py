@@ -3,11 +3,10 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option
 
+from gpu_roads import api
 from gpu_roads.cli import options as o
 from gpu_roads.cli.console import print_json, reporting
 from gpu_roads.errors import InputError
-
-_USUAL_STEPS, _MOST_STEPS = 2000, 10**8
 
 
 def train(
@@ -31,25 +30,20 @@ def train(
         Option(help="Small, the default, is as fast as the shipped model; large has a pretrained encoder."),
     ] = None,
     teacher: Annotated[
-        list[Path] | None, Option(metavar="FILE.onnx", help="Learn from this model's answers too; several take turns.")
+        list[Path] | None, Option(metavar="FILE.onnx", help="Distil this model too; several take turns.")
+    ] = None,
+    resolution_m: Annotated[
+        float | None, Option(metavar="METRES", help="The model's pixel size; by default 1, or that of --model.")
     ] = None,
     steps: Annotated[
         int | None,
-        Option(min=1, max=_MOST_STEPS, metavar="N", help=f"Batches to learn from; {_USUAL_STEPS} without --minutes."),
+        Option(metavar="N", help="Batches to learn from; 2000 without --minutes."),
     ] = None,
-    minutes: Annotated[
-        float | None, Option(min=0.001, max=1e6, metavar="M", help="Take only as many steps as fit in this time.")
-    ] = None,
-    batch_size: Annotated[int, Option(min=1, max=1024, metavar="N", help="Crops of 192 m in a batch.")] = 12,
-    rate: Annotated[
-        float | None, Option(min=1e-6, max=1, metavar="RATE", help="By default 0.01, or 0.002 to fine-tune.")
-    ] = None,
-    share: Annotated[
-        list[float] | None, Option(min=1e-6, max=1e6, metavar="WEIGHT", help="Of the crops; one for each set.")
-    ] = None,
-    seed: Annotated[
-        int, Option(min=0, max=2**32 - 1, metavar="N", help="The same seed and workers give the same model.")
-    ] = 0,
+    minutes: Annotated[float | None, Option(metavar="M", help="Take only as many steps as fit in this time.")] = None,
+    batch_size: Annotated[int, Option(metavar="N", help="Crops of 192 pixels in a batch.")] = 12,
+    rate: Annotated[float | None, Option(metavar="RATE", help="By default 0.01, or 0.002 to fine-tune.")] = None,
+    share: Annotated[list[float] | None, Option(metavar="WEIGHT", help="Of the crops; one for each set.")] = None,
+    seed: Annotated[int, Option(metavar="N", help="The same seed and workers give the same model.")] = 0,
     road: o.Road = None,
     bands: o.Bands = None,
     gsd: o.Gsd = None,
@@ -61,40 +55,19 @@ def train(
     json: o.Json = False,
 ) -> None:
     """Train the learned detector; run it again to resume."""
-    options = o.configuration(locals() | {"model": None, "road": None})[2]
+    arguments = dict(locals())
+    from gpu_roads.config import TrainOptions
+
     if len(data) % 2:
         raise InputError(f"{data[-1]}: has no centrelines to go with it; give IMAGES ROADS")
-    if share and 2 * len(share) != len(data):
-        raise InputError(f"--share: is given {len(share)} times for {len(data) // 2} sets; give one for each")
-    try:
-        from gpu_roads.training.command import train_model
-    except ModuleNotFoundError as error:
-        raise InputError(f"training needs the package {error.name}; install gpu-roads[train]") from None
-
+    options = {name: arguments[name] for name in TrainOptions.model_fields}
     with reporting(quiet, "steps") as progress:
-        result = train_model(
-            list(zip(data[::2], data[1::2], strict=True)),
-            output,
-            options,
-            fine_tune=fine_tune,
-            start=model,
-            blend=blend,
-            size=size,
-            road=road,
-            teachers=teacher or [],
-            steps=steps or (_MOST_STEPS if minutes else _USUAL_STEPS),
-            minutes=minutes,
-            batch_size=batch_size,
-            rate=rate,
-            shares=share,
-            overwrite=overwrite,
-            progress=progress,
-        )
+        summary = api.train(data[::2], data[1::2], output=output, overwrite=overwrite, progress=progress, **options)
     if json:
-        print_json(result)
+        print_json(summary.to_dict())
     elif not quiet:
-        scenes = f"{result['validation_scenes']} {'held-out' if result['held_out'] else 'training'} scenes"
+        scenes = f"{summary.validation_scenes} {'held-out' if summary.held_out else 'training'} scenes"
         print(
-            f"{output}: validation quality {result['quality']:.3f}, APLS {result['apls']:.3f} on {scenes}; "
+            f"{output}: validation quality {summary.quality:.3f}, APLS {summary.apls:.3f} on {scenes}; "
             f"use it with --set model={output}"
         )

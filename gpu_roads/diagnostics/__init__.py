@@ -1,1 +1,4 @@
-"""The demo's town, the doctor's checks and the benchmark."""
+"""The commands that check the product itself.
+
+`demo` runs on a drawn `town`, `doctor` runs the `checks` of every kernel, and `benchmark` times this machine.
+"""

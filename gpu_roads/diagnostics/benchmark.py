@@ -20,12 +20,12 @@ from gpu_roads.backend import devices
 from gpu_roads.diagnostics.doctor import describe_machine
 from gpu_roads.diagnostics.model_timing import time_model
 from gpu_roads.diagnostics.town import draw_town, write_scene
-from gpu_roads.engine.node import local_device
+from gpu_roads.engine.execution.node import local_device
 from gpu_roads.engine.settings import Settings
 from gpu_roads.errors import RunError
 from gpu_roads.methods import METHODS
-from gpu_roads.scene.delivery import resolve
-from gpu_roads.scene.source import open_dataset, reading
+from gpu_roads.scene.sources.delivery import resolve
+from gpu_roads.scene.sources.rasters import open_dataset, reading
 
 BENCH_VERSION = 1
 _READ_BYTES = 1 << 29

@@ -6,7 +6,7 @@ from typing import Any
 
 from PIL import Image, ImageDraw, ImageFont
 
-from gpu_roads.support.files import staged
+from gpu_roads.support.files import check_target, staged
 
 _STAGES = {
     "start": "#999999",
@@ -100,6 +100,13 @@ def plot(results: dict[str, Any]) -> Image.Image:
         pen.rectangle((110 + 110 * column, image.height - 36, 126 + 110 * column, image.height - 20), colour)
         pen.text((132 + 110 * column, image.height - 37), stage, "black", font)
     return image
+
+
+def result_files(folder: Path, *, overwrite: bool, scene: str | None) -> list[Path]:
+    """Refuse, before any time is spent, a folder that cannot take the results."""
+    return [
+        check_target(folder / f"bench.{end}", overwrite=overwrite, inputs=[scene]) for end in ("txt", "json", "png")
+    ]
 
 
 def write_results(results: dict[str, Any], text: Path, data: Path, picture: Path) -> None:

@@ -14,8 +14,8 @@ from gpu_roads.backend.cpu import SIMD, core_count
 from gpu_roads.diagnostics.checks import CHECKS, Drawing, agree
 from gpu_roads.errors import one_line
 from gpu_roads.methods.base import Tile
-from gpu_roads.methods.learned.model import load_model
-from gpu_roads.methods.learned.running import run_model
+from gpu_roads.methods.learned.inference.predict import run_model
+from gpu_roads.methods.learned.models.loading import load_model
 from gpu_roads.scene.grid import Box, Patch
 from gpu_roads.scene.sample import standardising
 from gpu_roads.support.version import __version__
@@ -75,12 +75,12 @@ def describe_machine() -> dict[str, Any]:
 
 
 def _check_kernels(name: str, backend: Backend) -> str | None:
-    answer = CHECKS[name](Drawing(backend))
-    if not answer.is_right:
+    result = CHECKS[name](Drawing(backend))
+    if not result.is_right:
         return "misses the drawn road"
     return (
         None
-        if backend.name == "cpu" or agree(answer, CHECKS[name](Drawing(get_backend("cpu"))))
+        if backend.name == "cpu" or agree(result, CHECKS[name](Drawing(get_backend("cpu"))))
         else "differs from the CPU"
     )
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from gpu_roads.backend import Array, get_backend, onnx
 from gpu_roads.methods.base import Tile
-from gpu_roads.methods.learned.model import load_model
-from gpu_roads.methods.learned.running import run_model
+from gpu_roads.methods.learned.inference.predict import run_model
+from gpu_roads.methods.learned.models.loading import load_model
 from gpu_roads.ops.channels import mix_bands
 from gpu_roads.scene.grid import Box, Patch
 from gpu_roads.scene.sample import standardising
@@ -20,7 +20,7 @@ _LARGEST_SIDE = 2048
 def time_model(size: int, repeats: int) -> dict[str, float | None]:
     """The median seconds for one tile that is already on the device, and that tile's megapixels."""
     backend, model = get_backend("cuda"), load_model(None)
-    side = max(min(size, _LARGEST_SIDE) // model.stride, 1) * model.stride
+    side = max(min(size, _LARGEST_SIDE) // model.spec.stride, 1) * model.spec.stride
     pixels = np.random.default_rng(0).integers(0, 256, (3, side, side), np.uint8)
     mix = standardising(np.full(3, 128.0), np.full(3, 74.0))
 

@@ -1,1 +1,4 @@
-"""Running methods over tiles, workers and archives."""
+"""One scene, from its settings to its network.
+
+`run` fits the methods and plans the tiles, `tasks` and `blocks` are what workers do, and `delivery` writes the result.
+"""

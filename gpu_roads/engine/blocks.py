@@ -12,16 +12,16 @@ from gpu_roads.engine.settings import recorded
 from gpu_roads.engine.tasks import TileResult
 from gpu_roads.errors import InputError
 from gpu_roads.methods.base import Method
-from gpu_roads.network import forming, outline
-from gpu_roads.network.blocks import BlockRoads, Lattice, cut_block, in_view, inside
-from gpu_roads.network.forming import NetworkParams
+from gpu_roads.network.blocks.lattice import BlockRoads, Lattice, cut_block, in_view, inside
+from gpu_roads.network.forming import outline, pipeline
+from gpu_roads.network.forming.pipeline import NetworkParams
 from gpu_roads.network.graph import OWNER, Graph
 from gpu_roads.network.ground import polygons_of
 from gpu_roads.network.lines import Floats, Lines
 from gpu_roads.network.roads import Placement
 from gpu_roads.network.traffic.rules import for_routing
-from gpu_roads.scene.ground import joined_ground
 from gpu_roads.scene.scene import Scene
+from gpu_roads.scene.validity.valid_area import joined_ground
 from gpu_roads.support import timing
 from gpu_roads.support.vectors import Bounds
 from gpu_roads.support.version import __version__
@@ -113,7 +113,7 @@ class _Share(NamedTuple):
 def _cleaned(graph: Graph, network: NetworkParams, ground: Any, aoi: Any) -> Graph:
     """The network on its valid ground, and within the area of interest."""
     if len(graph):
-        graph = forming.clean(graph, network, ground)
+        graph = pipeline.clean(graph, network, ground)
     for area in (ground, aoi):
         if area is not None and len(graph):
             graph = outline.clip(graph, area)
@@ -136,7 +136,7 @@ def _own_network(share: _Share, scene: Scene) -> Graph:
 def _common_network(shares: Sequence[_Share], scene: Scene) -> Graph:
     """Hoheisel 2003, section 6.6.1: fuse the rated lines and connect them once, so that weak ones can be saved."""
     lead = max((share.method for share in shares), key=lambda method: method.line_fusion)
-    graph = forming.fuse([_weighted(share.rated, share, scene) for share in shares], lead.network, agree=True)
+    graph = pipeline.fuse([_weighted(share.rated, share, scene) for share in shares], lead.network, agree=True)
     if not len(graph):
         return graph
     seen = [share for share in shares if not share.ground.is_empty]
@@ -171,7 +171,7 @@ def form_block(
         else:
             graphs = [_own_network(share, scene) for share in shares]
         area = whole_area([method.scene for method in methods])
-        graph = forming.join(graphs, area, agree=True, given=network) if len(graphs) > 1 else graphs[0]
+        graph = pipeline.join(graphs, area, agree=True, given=network) if len(graphs) > 1 else graphs[0]
         graph = for_routing(graph, in_view(area, lattice.view(block)), overpasses=network.overpasses)
         if scene.georef.is_spline:  # a straight line in the frame is bent on the map
             graph = graph.densified(_BENT_STEP_M)

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from gpu_roads.engine.flow import Flow, Recipe
-from gpu_roads.engine.store import work_folder, work_folder_of
-from gpu_roads.engine.workers import Workers
+from gpu_roads.engine.execution.flow import Flow, Recipe
+from gpu_roads.engine.execution.work_folder import work_folder, work_folder_of
+from gpu_roads.engine.execution.workers import Workers
 from gpu_roads.network.roads import Roads, joined
 from gpu_roads.output.formats import network_writer
 from gpu_roads.output.road_network import RoadNetwork

@@ -15,15 +15,15 @@ import shapely
 from gpu_roads.config import PATH_KEYS
 from gpu_roads.engine import blocks, tasks
 from gpu_roads.engine.delivery import Destination, Totals, make_network
-from gpu_roads.engine.flow import Recipe
-from gpu_roads.engine.node import start_workers
+from gpu_roads.engine.execution.flow import Recipe
+from gpu_roads.engine.execution.node import start_workers
+from gpu_roads.engine.execution.workers import Workers
 from gpu_roads.engine.settings import Settings
-from gpu_roads.engine.workers import Workers
 from gpu_roads.methods.base import Method
-from gpu_roads.network.blocks import Lattice
+from gpu_roads.network.blocks.lattice import Lattice
 from gpu_roads.output.formats import PICTURE_SUFFIXES
 from gpu_roads.output.road_network import RoadNetwork
-from gpu_roads.scene import reader
+from gpu_roads.scene.pixels import reader
 from gpu_roads.scene.scene import Scene
 from gpu_roads.support import timing
 from gpu_roads.support.files import check_folder, check_target, claimed
@@ -55,7 +55,7 @@ class Outcome:
 
 def input_files(sources: Sequence[File], settings: Settings) -> tuple[str, ...]:
     """What no output may replace."""
-    named = (*sources, *(getattr(settings.options, key) for key in PATH_KEYS))
+    named = (*sources, settings.file, *(getattr(settings.options, key) for key in PATH_KEYS))
     return tuple(Location.of(source).text for source in named if source is not None)
 
 
@@ -171,3 +171,9 @@ def run(
             ]
         recipe = plan(fits, workers.device, largest=largest, threads=workers.threads, debug=stages is not None)
         return Outcome(carry_out(recipe, workers, destination, stages, progress), scenes, workers.device, inputs)
+
+
+def trace_mask(mask: File, *, road: str | None, gsd: float | None, workers: int | None = None) -> Outcome:
+    """The network of a mask that serves as a reference or as labels. It is the same on any machine."""
+    options = {"method": "vectorize", "device": "cpu", "road": road, "gsd": gsd, "workers": workers}
+    return run([mask], Settings.of(None, None, options))

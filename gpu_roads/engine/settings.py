@@ -3,19 +3,20 @@
 import logging
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from gpu_roads.config import CONFIG_VERSION, PATH_KEYS, RUN_KEYS, Options, Params, hint, normal_keys, validate
 from gpu_roads.errors import InputError
 from gpu_roads.methods import METHODS, method_class
 from gpu_roads.methods.base import Method
-from gpu_roads.network.forming import NetworkParams
-from gpu_roads.scene.delivery import Source, together
-from gpu_roads.scene.exclusion import with_exclusion
-from gpu_roads.scene.masks import with_road_coding
+from gpu_roads.network.forming.pipeline import NetworkParams
+from gpu_roads.scene.masks.detection import with_road_coding
+from gpu_roads.scene.opening import open_scene
 from gpu_roads.scene.overlay import limit_to_aoi
-from gpu_roads.scene.scene import Scene, open_scene
+from gpu_roads.scene.scene import Scene
+from gpu_roads.scene.sources.delivery import Source, together
+from gpu_roads.scene.validity.exclusion import with_exclusion
 from gpu_roads.support.config_files import load_config
 from gpu_roads.support.location import Location
 
@@ -33,6 +34,7 @@ def section_class(name: str) -> type[Params]:
 class Settings:
     options: Options
     sections: dict[str, dict[str, Any]]
+    file: str | None = None  # of the configuration
 
     @classmethod
     def of(
@@ -54,7 +56,8 @@ class Settings:
         for key, value in overrides.items():
             for path in _places_of(key, method):
                 _assign(values, path, value)
-        return cls._checked(values | given, "--set" if overrides else "option")
+        file = None if config is None or isinstance(config, Mapping) else os.fspath(config)
+        return replace(cls._checked(values | given, "--set" if overrides else "option"), file=file)
 
     @classmethod
     def _checked(cls, values: dict[str, Any], origin: str) -> "Settings":

@@ -14,10 +14,10 @@ from gpu_roads.backend import Backend, get_backend
 from gpu_roads.errors import RunError
 from gpu_roads.methods.base import Method, Tile
 from gpu_roads.network.lines import Lines
-from gpu_roads.scene import reader
 from gpu_roads.scene.grid import Box
-from gpu_roads.scene.ground import valid_part
+from gpu_roads.scene.pixels import reader
 from gpu_roads.scene.sample import draw_sample
+from gpu_roads.scene.validity.valid_area import valid_part
 from gpu_roads.support import timing
 
 # What a pixel of a tile may need on a GPU: in each thread, and once more for a model's feature maps.

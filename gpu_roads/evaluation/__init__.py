@@ -1,1 +1,4 @@
-"""Judging a network against a map, and finding what changed."""
+"""Measures of a network against a reference.
+
+`scores` pools those by length and by segment with those of `routing` (APLS and TOPO) and of `pixels`.
+"""

@@ -8,9 +8,9 @@ from rasterio import Affine
 from rasterio.features import geometry_mask
 
 from gpu_roads.errors import InputError
-from gpu_roads.evaluation.inputs import Comparison
-from gpu_roads.scene import reader
+from gpu_roads.maps.comparison import Comparison
 from gpu_roads.scene.grid import Box, Grid
+from gpu_roads.scene.pixels import reader
 from gpu_roads.scene.scene import Scene
 
 _HALF = 128

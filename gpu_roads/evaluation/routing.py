@@ -3,14 +3,14 @@
 from typing import Any
 
 import numpy as np
-import shapely
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra, maximum_bipartite_matching
 
+from gpu_roads.maps.matching import nearest_places
 from gpu_roads.network.chains import Chains, pair_at_plain_vertices
-from gpu_roads.network.geometry import foot_fraction, least_in_group, point_along, point_index, ranks_within
+from gpu_roads.network.geometry import least_in_group, point_along, point_index, ranks_within
 from gpu_roads.network.graph import Graph
-from gpu_roads.network.lines import Floats, Indices
+from gpu_roads.network.lines import Floats
 from gpu_roads.network.paths import cost_matrix
 
 SNAP_M, CONTROL_M = 4.0, 50.0
@@ -21,13 +21,6 @@ TOPO_SEEDS, TOPO_REACH_M, TOPO_STEP_M = 100, 300.0, 10.0
 _SPLIT_M = 0.75 * CONTROL_M
 _DISTANCES_AT_ONCE = 5_000_000
 _TOPO_SEED_EVERY_M, _LEAST_TOPO_SEEDS = 100.0, 5
-
-
-def nearest_places(graph: Graph, points: Floats, reach: float) -> tuple[Indices, Indices, Floats]:
-    """The points within `reach` of the network, and their nearest edge and place along it."""
-    index = shapely.STRtree(shapely.linestrings(graph.segments))
-    point, edge = index.query_nearest(shapely.points(points), max_distance=reach, all_matches=False)
-    return point, edge, foot_fraction(points[point], graph.segments[edge]).clip(0, 1)
 
 
 def _control_points(graph: Graph) -> Floats:
@@ -41,8 +34,8 @@ def _control_points(graph: Graph) -> Floats:
     return np.vstack([graph.xy[np.unique(chains.ends)], along])
 
 
-def _path_lengths(graph: Graph, points: Floats, starts: int) -> Floats:
-    """From each of the first `starts` points to all, with each length divided by its edge's trait `speed`.
+def _path_lengths(graph: Graph, points: Floats, starts: int, by_time: bool) -> Floats:
+    """From each of the first `starts` points to all. `by_time` divides each edge's length by its speed.
 
     It is infinite where there is no way, or a point is off the network.
     """
@@ -53,10 +46,11 @@ def _path_lengths(graph: Graph, points: Floats, starts: int) -> Floats:
     chains = graph.chained(pair_at_plain_vertices(graph.edges, plain))
     nodes, ends = np.unique(np.sort(chains.ends, axis=1), return_inverse=True)
     ends = ends.reshape(-1, 2)
-    costs = np.bincount(chains.of_edge, graph.lengths / graph.traits.get("speed", 1.0), len(chains))
+    costs = np.bincount(
+        chains.of_edge, graph.lengths / (graph.attributes["speed_kph"] if by_time else 1.0), len(chains)
+    )
     shortest = least_in_group(np.unique(ends[:, 0] * len(nodes) + ends[:, 1], return_inverse=True)[1], costs)
-    roads = Graph(graph.xy[nodes], ends[shortest], costs[shortest], costs[shortest])
-    matrix, node = cost_matrix(roads, costs[shortest]), np.searchsorted(nodes, vertex)
+    matrix, node = cost_matrix(len(nodes), ends[shortest], costs[shortest]), np.searchsorted(nodes, vertex)
     lengths = np.full((starts, len(points)), np.inf)
     sources = np.flatnonzero(point < starts)
     for batch in np.array_split(sources, 1 + len(sources) * len(nodes) // _DISTANCES_AT_ONCE):
@@ -64,12 +58,12 @@ def _path_lengths(graph: Graph, points: Floats, starts: int) -> Floats:
     return lengths
 
 
-def _one_way(source: Graph, target: Graph, rng: np.random.Generator) -> float:
+def _one_way(source: Graph, target: Graph, seed: int, by_time: bool) -> float:
     points = _control_points(source)
     starts = len(points)
     if starts > 3 * MAX_STARTS:
-        points, starts = points[rng.permutation(len(points))[:MAX_POINTS]], MAX_STARTS
-    wanted, found = _path_lengths(source, points, starts), _path_lengths(target, points, starts)
+        points, starts = points[np.random.default_rng(seed).permutation(len(points))[:MAX_POINTS]], MAX_STARTS
+    wanted, found = (_path_lengths(graph, points, starts, by_time) for graph in (source, target))
     pairs = np.isfinite(wanted) & (wanted > 1e-3)
     return float(1 - np.minimum(1, np.abs(found[pairs] / wanted[pairs] - 1)).mean()) if pairs.any() else 0.0
 
@@ -78,13 +72,11 @@ def harmonic_mean(a: float, b: float) -> float:
     return 2 * a * b / (a + b) if a + b else 0.0
 
 
-def apls(roads: Graph, reference: Graph, seed: int) -> tuple[float, float]:
+def apls(roads: Graph, reference: Graph, seed: int, *, by_time: bool = False) -> tuple[float, float]:
     """The reference's paths on the roads, and the roads' on the reference. APLS is their harmonic mean."""
     if not len(roads) or not len(reference):
         return 0.0, 0.0
-    return _one_way(reference, roads, np.random.default_rng(seed)), _one_way(
-        roads, reference, np.random.default_rng(seed)
-    )
+    return _one_way(reference, roads, seed, by_time), _one_way(roads, reference, seed, by_time)
 
 
 def _markers(graph: Graph, index: Any, edge: int, fraction: float) -> Floats:
@@ -94,7 +86,9 @@ def _markers(graph: Graph, index: Any, edge: int, fraction: float) -> Floats:
     vertices, edges = np.unique(graph.edges[near], return_inverse=True)
     local = Graph(graph.xy[vertices], edges.reshape(-1, 2), graph.width[near], graph.confidence[near])
     local, origin = local.split(np.searchsorted(near, [edge]), np.array([fraction]))
-    travel = dijkstra(cost_matrix(local, local.lengths), indices=origin[0], limit=TOPO_REACH_M)[local.edges]
+    travel = dijkstra(cost_matrix(len(local.xy), local.edges, local.lengths), indices=origin[0], limit=TOPO_REACH_M)[
+        local.edges
+    ]
     # An edge is entered from both ends, as far as where the two ways meet.
     meeting = np.minimum(
         (travel.sum(axis=1) + local.lengths) / 2, np.minimum(travel.min(axis=1) + local.lengths, TOPO_REACH_M)

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from gpu_roads.evaluation import routing
-from gpu_roads.evaluation.inputs import Comparison
-from gpu_roads.evaluation.matching import capsule_intervals, offsets_at, parallel_intervals
 from gpu_roads.evaluation.pixels import accuracy_and_kappa
-from gpu_roads.evaluation.speeds import speeds_of
-from gpu_roads.evaluation.stretches import cut, routing_graph
+from gpu_roads.maps.comparison import Comparison
+from gpu_roads.maps.matching import capsule_intervals, nearest_places, offsets_at, parallel_intervals
+from gpu_roads.maps.stretches import cut
 from gpu_roads.network.geometry import norm, point_along
 from gpu_roads.network.graph import Graph
 
@@ -105,14 +104,12 @@ def _mean_square_distance(matched: Graph, reference: Graph, buffer: float) -> fl
     stations = (np.arange(count) + 0.5) * ends[-1] / count
     edge = np.searchsorted(ends, stations)
     points = point_along(matched.segments[edge], 1 - (ends[edge] - stations) / matched.lengths[edge])
-    point, near, fraction = routing.nearest_places(reference, points, buffer + 0.01)
+    point, near, fraction = nearest_places(reference, points, buffer + 0.01)
     return float(np.mean(norm(points[point] - point_along(reference.segments[near], fraction)) ** 2))
 
 
 def _graphs(comparison: Comparison) -> tuple[Graph, Graph]:
-    return routing_graph(comparison.roads.lines, comparison.area), routing_graph(
-        comparison.reference.lines, comparison.area
-    )
+    return comparison.roads.graph(comparison.area), comparison.reference.graph(comparison.area)
 
 
 def _matched(own: Graph, other: Graph, buffer: float) -> tuple[Graph, Graph]:
@@ -159,20 +156,15 @@ def tally(comparison: Comparison, buffer: float, seed: int) -> dict[str, float]:
             sums |= {"segment squares": float(offsets @ offsets), "segment pairs": len(offsets)}
     if len(reference):
         sums |= dict(zip(("markers", "marbles", "holes"), routing.topo(roads, reference, buffer, seed), strict=True))
-        sums |= _by_travel_time(comparison, seed)
+        sums |= _by_travel_time(comparison, roads, reference, seed)
     return sums
 
 
-def _by_travel_time(comparison: Comparison, seed: int) -> dict[str, float]:
+def _by_travel_time(comparison: Comparison, roads: Graph, reference: Graph, seed: int) -> dict[str, float]:
     """APLS with times for lengths, if both sides have speeds."""
-    graphs = []
-    for side in (comparison.reference, comparison.roads):
-        speeds = speeds_of(side.columns) if len(side.lines) else 1.0
-        if speeds is None:
-            return {}
-        graphs.append(routing_graph(side.lines, comparison.area, speeds))
-    reference, roads = graphs
-    return {"timed": 1, "apls by time": routing.harmonic_mean(*routing.apls(roads, reference, seed))}
+    if any(len(side) and side.speed_kph is None for side in (comparison.roads, comparison.reference)):
+        return {}
+    return {"timed": 1, "apls by time": routing.harmonic_mean(*routing.apls(roads, reference, seed, by_time=True))}
 
 
 def figures(sums: Counter[str], buffer: float) -> Evaluation:

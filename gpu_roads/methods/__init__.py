@@ -14,7 +14,7 @@ METHODS = {
     "ridge": ("lines.ridge", "Ridge"),
     "intermap": ("lines.intermap", "Intermap"),
     "tum": ("lines.tum", "Tum"),
-    "vectorize": ("learned.vectorize", "Vectorize"),
+    "vectorize": ("tracing.vectorize", "Vectorize"),
 }
 
 

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from gpu_roads.backend import Array, Backend
 from gpu_roads.config import Options, Params
 from gpu_roads.errors import InputError
-from gpu_roads.network import forming
-from gpu_roads.network.forming import NetworkParams
+from gpu_roads.network.forming import pipeline
+from gpu_roads.network.forming.pipeline import NetworkParams
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Floats, Lines
 from gpu_roads.scene.grid import Box, Grid, Patch
@@ -23,7 +23,7 @@ P = TypeVar("P", bound=Params)
 
 @dataclass(frozen=True, eq=False)
 class Tile:
-    """A patch on the device. `core` is the part that it answers for; the rest is halo."""
+    """A patch on the device. `core` is the part that it owns; the rest is halo."""
 
     backend: Backend
     host: Patch
@@ -145,7 +145,7 @@ class Method(ABC, Generic[P]):
 
     def connect(self, graph: Graph) -> Graph:
         """Join the rated lines of one block and its margin. Cleaning follows."""
-        return forming.connect(graph, self.network)
+        return pipeline.connect(graph, self.network)
 
     def pixels(self, key: str, metres: float, low: float, high: float) -> float:
         """A parameter in working pixels: at least `low`, and refused above `high`."""

@@ -11,8 +11,8 @@ from gpu_roads.errors import InputError
 from gpu_roads.methods.base import Tile
 from gpu_roads.ops.channels import grey_levels
 from gpu_roads.ops.radar import despeckle
-from gpu_roads.scene.band_names import RGB
-from gpu_roads.scene.bands import colour_roles
+from gpu_roads.scene.bands.names import RGB
+from gpu_roads.scene.bands.roles import colour_roles
 from gpu_roads.scene.grid import Grid
 from gpu_roads.scene.sample import Sample
 from gpu_roads.scene.scene import Scene
@@ -93,7 +93,7 @@ def make_channel(name: str, sample: Sample, grid: Grid, *, dark: bool = False, s
 
 
 def typical_amplitude(sample: Sample) -> float:
-    """That of a radar scene's ordinary ground."""
+    """That of a radar scene's clear ground."""
     return max(float(np.percentile(sample.pixels, _RADAR_PERCENTILE)), 1e-30)
 
 

@@ -1,1 +1,5 @@
-"""Lines, the steps that form them into a network (Zhang 2006, chapter 5), and the result."""
+"""Road networks as arrays.
+
+`Lines` are what a detector finds, a `Graph` is a network under construction, and `Roads` is a finished one with the
+`Ground` that it saw. The folders hold the steps from the first to the last.
+"""

@@ -26,7 +26,13 @@ _WELD_M = 0.01
 # The mark that names the block to which a vertex belongs. Every step passes it on.
 OWNER = "owner"
 # The mark for how the image's edges run at a junction, as a complex number of twice their angle. It is passed on too.
-GRAIN = "grain"
+ORIENTATION = "orientation"
+# An edge's attribute that tells the road of a map which it is a part of, or -1 for none.
+SOURCE_ID = "source_id"
+# An edge's attribute that is 1 if its road was drawn from the edge's first vertex to its second, -1 if the other way,
+# and 0 for none. Each step that turns an edge turns this too.
+DIRECTION = "direction"
+_NONE = {SOURCE_ID: -1, DIRECTION: 0}
 # Of the vertices in one cell the least along this slant is kept, whatever their order. No lattice lies along it.
 _TIE_SLANT = 0.618
 
@@ -38,9 +44,10 @@ def _row_major(cells: Indices) -> Indices:
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """`xy` and `marks` are per vertex; `edges` (n, 2), `width`, `confidence` and `traits` per edge.
+    """`xy` and `marks` are per vertex; `edges` (n, 2), `width`, `confidence` and `attributes` per edge.
 
-    Traits are given once the network is formed, and last only through `keep` and `split`.
+    Attributes last through every step. Edges that differ in one never become one edge, and a new link has those of
+    the road that it goes on from, but no source id and no direction.
     """
 
     xy: Floats
@@ -48,7 +55,7 @@ class Graph:
     width: Floats
     confidence: Floats
     marks: Marks = field(default_factory=dict)
-    traits: Marks = field(default_factory=dict)
+    attributes: Marks = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.edges)
@@ -61,15 +68,21 @@ class Graph:
         if "source" in lines.marks:
             _, vertex = np.unique(vertex * 256 + lines.marks["source"], return_inverse=True)
         chosen = least_in_group(vertex, lines.xy[:, 0] + _TIE_SLANT * lines.xy[:, 1])
-        starts = step_starts(lines.offsets)
-        line = line_numbers(lines.offsets)[starts]
+        apart = cls.unconnected(lines)
         marks = {name: values[chosen] for name, values in lines.marks.items()}
-        edges = np.column_stack([vertex[starts], vertex[starts + 1]])
-        return cls(lines.xy[chosen], edges, lines.width[line], lines.confidence[line], marks).tidied()
+        return replace(apart, xy=lines.xy[chosen], edges=vertex.take(apart.edges), marks=marks).tidied()
+
+    @classmethod
+    def unconnected(cls, lines: Lines) -> "Graph":
+        """Each line on its own vertices."""
+        starts = step_starts(lines.offsets)
+        line, edges = line_numbers(lines.offsets)[starts], np.column_stack([starts, starts + 1])
+        attributes = {name: values[line] for name, values in lines.attributes.items()}
+        return cls(lines.xy, edges, lines.width[line], lines.confidence[line], lines.marks, attributes)
 
     @classmethod
     def joined(cls, graphs: Sequence["Graph"]) -> "Graph":
-        """Side by side, unconnected, with the marks that all have."""
+        """Side by side, unconnected, with the marks that all have and the attributes that any has."""
         graphs = [graph for graph in graphs if len(graph)] or graphs[:1]
         starts = np.cumsum([0] + [len(graph.xy) for graph in graphs[:-1]])
         edges = np.concatenate([graph.edges + start for graph, start in zip(graphs, starts, strict=True)])
@@ -77,13 +90,17 @@ class Graph:
             np.concatenate([getattr(g, name) for g in graphs]) for name in ("xy", "width", "confidence")
         )
         shared = [name for name in graphs[0].marks if all(name in graph.marks for graph in graphs)]
-        return cls(
-            xy, edges, width, confidence, {name: np.concatenate([g.marks[name] for g in graphs]) for name in shared}
-        )
+        marks = {name: np.concatenate([graph.marks[name] for graph in graphs]) for name in shared}
+        kinds = {name: values.dtype for graph in graphs for name, values in graph.attributes.items()}
+        attributes = {
+            name: np.concatenate([g.attributes.get(name, np.full(len(g), _NONE.get(name, 0), kind)) for g in graphs])
+            for name, kind in kinds.items()
+        }
+        return cls(xy, edges, width, confidence, marks, attributes)
 
     def lines(self) -> Lines:
         marks = {name: values[self.edges.ravel()] for name, values in self.marks.items()}
-        return Lines.of_segments(self.segments, self.width, self.confidence, marks)
+        return replace(Lines.of_segments(self.segments, self.width, self.confidence, marks), attributes=self.attributes)
 
     @cached_property
     def degree(self) -> Indices:
@@ -143,26 +160,37 @@ class Graph:
             self.width.take(index),
             self.confidence.take(index),
             marks,
-            self._traits_of(index),
+            self._attributes_of(index),
         )
 
-    def _traits_of(self, edges: Indices) -> Marks:
-        return {name: values[edges] for name, values in self.traits.items()}
+    def only(self, edges: Indices) -> "Graph":
+        """Only these edges, with all the vertices under their old numbers."""
+        taken = self.edges[edges], self.width[edges], self.confidence[edges]
+        return Graph(self.xy, *taken, self.marks, self._attributes_of(edges))
+
+    def _attributes_of(self, edges: Indices | slice, is_turned: Flags | None = None) -> Marks:
+        attributes = {name: values[edges] for name, values in self.attributes.items()}
+        if is_turned is not None and DIRECTION in attributes:
+            attributes[DIRECTION] = np.where(is_turned, -attributes[DIRECTION], attributes[DIRECTION])
+        return attributes
 
     def tidied(self) -> "Graph":
-        """Edges in order, without loops on one vertex; of doubled ones the surer stays."""
+        """Edges in order, without loops on one vertex; of doubled ones the more confident stays."""
         low, high = np.minimum(*self.edges.T), np.maximum(*self.edges.T)
         key = low * len(self.xy) + high
         order = order_edges(len(self.xy), self.edges)
         is_new = np.diff(key[order], prepend=-1) != 0
         if not is_new.all():
             order = order[least_in_group(np.cumsum(is_new), -(self.confidence + 1e-4 * self.width)[order])]
-        return replace(self, edges=np.column_stack([low, high])).keep(order[(low != high)[order]])
+        attributes = self._attributes_of(slice(None), self.edges[:, 0] != low) if self.attributes else {}
+        return replace(self, edges=np.column_stack([low, high]), attributes=attributes).keep(
+            order[(low != high)[order]]
+        )
 
     def with_marks(self, *names: str, **new: Any) -> "Graph":
-        """Keep only the named marks, the owner and the grain; then add the `new` ones."""
+        """Keep only the named marks, the owner and the orientation; then add the `new` ones."""
         return replace(
-            self, marks={name: self.marks[name] for name in (*names, OWNER, GRAIN) if name in self.marks} | new
+            self, marks={name: self.marks[name] for name in (*names, OWNER, ORIENTATION) if name in self.marks} | new
         )
 
     def marked(self, **new: Any) -> "Graph":
@@ -180,7 +208,7 @@ class Graph:
         xy = np.column_stack([group_means(group, self.xy[:, axis], count, weights) for axis in (0, 1)])
         chosen = least_in_group(group, np.zeros(len(group)) if weights is None else -weights)
         marks = {name: values[chosen] for name, values in self.marks.items()}
-        return Graph(xy, group.take(self.edges), self.width, self.confidence, marks).tidied()
+        return replace(self, xy=xy, edges=group.take(self.edges), marks=marks).tidied()
 
     def link(self, first: Indices, second: Indices, width: Floats, confidence: Floats) -> "Graph":
         """Add edges, after those that are there."""
@@ -191,7 +219,17 @@ class Graph:
             edges=np.concatenate([self.edges, np.column_stack([first, second])]),
             width=np.concatenate([self.width, width], dtype=np.float32),
             confidence=np.concatenate([self.confidence, confidence], dtype=np.float32),
+            attributes=self._attributes_with_links(first, second) if self.attributes else {},
         )
+
+    def _attributes_with_links(self, first: Indices, second: Indices) -> Marks:
+        edge_at = np.full(len(self.xy), -1)
+        edge_at[self.edges] = np.arange(len(self))[:, None]
+        like = np.where(edge_at[first] >= 0, edge_at[first], edge_at[second])
+        attributes = self._attributes_of(np.concatenate([np.arange(len(self)), like]))
+        for name in _NONE.keys() & attributes.keys():
+            attributes[name][len(self) :] = _NONE[name]
+        return attributes
 
     def add_vertices(self, xy: Floats, like: Indices) -> tuple["Graph", Indices]:
         """Append vertices with the marks of the vertices `like`, and return their numbers."""
@@ -210,7 +248,7 @@ class Graph:
         before = edge[order] + np.arange(len(edge))
         edges[before, 1] = edges[before + 1, 0] = new[order]
         return Graph(
-            grown.xy, edges, self.width[parent], self.confidence[parent], grown.marks, self._traits_of(parent)
+            grown.xy, edges, self.width[parent], self.confidence[parent], grown.marks, self._attributes_of(parent)
         ), new
 
     def densified(self, step: float) -> "Graph":
@@ -219,16 +257,25 @@ class Graph:
         return self.split(edge, (ranks_within(cuts) + 1) / (cuts[edge] + 1))[0]
 
     def through(self, chains: Chains, kept: Flags) -> "Graph":
-        """Join the kept places of `chains.vertices` by straight edges; ends and junctions always stay."""
+        """Join the kept places of `chains.vertices` by straight edges.
+
+        Ends, junctions and the places where an attribute changes always stay.
+        """
         kept = kept | (self.degree[chains.vertices] != 2)
         kept[chains.offsets[:-1]] = kept[chains.offsets[1:] - 1] = True
+        step_start, attributes = step_starts(chains.offsets), {}
+        if self.attributes:
+            attributes = self._attributes_of(chains.steps, self.edges[chains.steps, 0] != chains.vertices[step_start])
+            for values in attributes.values():
+                kept[step_start[1:][values[1:] != values[:-1]]] = True
         places = np.flatnonzero(kept)
         starts = np.flatnonzero(chains.of_place[places[:-1]] == chains.of_place[places[1:]])
-        opens = kept[step_starts(chains.offsets)]
+        opens = kept[step_start]
         run, lengths = np.cumsum(opens) - 1, self.lengths[chains.steps] + 1e-9
         width, confidence = (
             group_means(run, values[chains.steps], len(starts), lengths).astype(np.float32)
             for values in (self.width, self.confidence)
         )
         edges = np.column_stack([chains.vertices[places[starts]], chains.vertices[places[starts + 1]]])
-        return Graph(self.xy, edges, width, confidence, self.marks).tidied()
+        attributes = {name: values[opens] for name, values in attributes.items()}
+        return Graph(self.xy, edges, width, confidence, self.marks, attributes).tidied()

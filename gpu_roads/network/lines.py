@@ -17,13 +17,17 @@ Marks = dict[str, NDArray[Any]]
 
 @dataclass(frozen=True, eq=False)
 class Lines:
-    """Polylines in metres: line i is `xy[offsets[i]:offsets[i + 1]]`. `marks` hold a method's values per vertex."""
+    """Polylines in metres: line i is `xy[offsets[i]:offsets[i + 1]]`.
+
+    `marks` hold a method's values per vertex, and `attributes` a road's values per line.
+    """
 
     xy: Floats
     offsets: Indices
     width: Floats
     confidence: Floats
     marks: Marks = field(default_factory=dict)
+    attributes: Marks = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.width)
@@ -57,7 +61,10 @@ class Lines:
         kept = np.flatnonzero(np.repeat(wanted, counts))
         marks = {name: values.take(kept, axis=0) for name, values in self.marks.items()}
         offsets = np.concatenate([[0], np.cumsum(counts[wanted])])
-        return Lines(self.xy.take(kept, axis=0), offsets, self.width[wanted], self.confidence[wanted], marks)
+        attributes = {name: values[wanted] for name, values in self.attributes.items()}
+        return Lines(
+            self.xy.take(kept, axis=0), offsets, self.width[wanted], self.confidence[wanted], marks, attributes
+        )
 
     @classmethod
     def empty(cls) -> "Lines":
@@ -73,7 +80,8 @@ class Lines:
             np.concatenate([getattr(p, name) for p in parts]) for name in ("xy", "width", "confidence")
         )
         marks = {name: np.concatenate([part.marks[name] for part in parts]) for name in parts[0].marks}
-        return cls(xy, np.concatenate([[0], np.cumsum(counts)]), width, confidence, marks)
+        attributes = {name: np.concatenate([part.attributes[name] for part in parts]) for name in parts[0].attributes}
+        return cls(xy, np.concatenate([[0], np.cumsum(counts)]), width, confidence, marks, attributes)
 
 
 def line_numbers(offsets: Indices) -> Indices:

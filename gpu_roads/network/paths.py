@@ -10,12 +10,12 @@ from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Flags, Floats, Indices
 
 
-def cost_matrix(graph: Graph, cost: Floats) -> Any:
-    """Both directions of each edge. The graph must be tidied: SciPy would add up doubled edges."""
+def cost_matrix(vertices: int, edges: Indices, cost: Floats) -> Any:
+    """Both directions of each edge (n, 2). None may be doubled, for SciPy would add those up."""
     from scipy.sparse import csr_array
 
-    rows, cols = graph.edges.ravel().astype(np.int32), graph.edges[:, ::-1].ravel().astype(np.int32)
-    return csr_array((np.repeat(cost + 1e-9, 2), (rows, cols)), shape=(len(graph.xy),) * 2)
+    rows, cols = edges.ravel().astype(np.int32), edges[:, ::-1].ravel().astype(np.int32)
+    return csr_array((np.repeat(cost + 1e-9, 2), (rows, cols)), shape=(vertices,) * 2)
 
 
 def paths_between_seeds(graph: Graph, cost: Floats, is_seed: Flags, limit: float) -> Flags:
@@ -48,7 +48,7 @@ def path_lengths(graph: Graph, starts: Indices, goals: Indices, limit: float) ->
     """The length of the way between each pair of vertices; infinite beyond `limit`."""
     from scipy.sparse.csgraph import dijkstra
 
-    matrix, index = cost_matrix(graph, graph.lengths), point_index(graph.xy)
+    matrix, index = cost_matrix(len(graph.xy), graph.edges, graph.lengths), point_index(graph.xy)
     lengths = np.full(len(starts), np.inf)
     side = 4 * limit  # pairs that start in one cell share a search of its surroundings
     cell = np.floor(graph.xy[starts] / side)

@@ -12,8 +12,8 @@ from gpu_roads.backend.graphs import numbered
 from gpu_roads.network.chains import pair_at_plain_vertices
 from gpu_roads.network.geometry import ranks_within
 from gpu_roads.network.graph import Graph
+from gpu_roads.network.highways import HIGHWAYS, RESIDENTIAL, SPEEDS_KPH
 from gpu_roads.network.lines import Floats, Indices, Lines, line_numbers, step_starts
-from gpu_roads.network.traffic.classes import HIGHWAYS, RESIDENTIAL, SPEEDS_KPH
 from gpu_roads.support.crs import is_on_earth, step_lengths
 
 FORMAT_VERSION = 3
@@ -131,7 +131,7 @@ class Placement(NamedTuple):
         """
         is_corner = graph.marks.get("corner", np.zeros(len(graph.xy))) > 0
         highway, layer = (
-            graph.traits.get(name, np.full(len(graph), usual))
+            graph.attributes.get(name, np.full(len(graph), usual))
             for name, usual in (("highway", RESIDENTIAL), ("layer", 0))
         )
         ends_bridge = np.bincount(graph.edges.ravel(), layer.repeat(2), len(graph.xy)) == 1

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from gpu_roads.backend import Array, Backend, Launch
 from gpu_roads.ops.kernel import blocks_for, checked, floats, samples, upload_ints
 
-GRAIN_STEPS = 10
+ORIENTATION_STEPS = 10
 
 
 def mix_bands(
@@ -41,12 +41,12 @@ def grey_levels(backend: Backend, pixels: Array, valid: Array, weights: NDArray[
     return levels
 
 
-def class_levels(backend: Backend, answer: Array, road: Sequence[int], *, logits: bool) -> Array:
-    """The probability of the classes `road`, times 255, from a model's answer (classes, rows, columns)."""
-    classes, levels = answer.shape[0], backend.xp.empty(answer.shape[1:], np.uint8)
+def class_levels(backend: Backend, output: Array, road: Sequence[int], *, logits: bool) -> Array:
+    """The probability of the classes `road`, times 255, from a model's output (classes, rows, columns)."""
+    classes, levels = output.shape[0], backend.xp.empty(output.shape[1:], np.uint8)
     backend.run(
         Launch("channels", "class_levels", blocks_for(levels.size)),
-        *(checked(answer, np.float32, answer.shape), classes, levels.size),
+        *(checked(output, np.float32, output.shape), classes, levels.size),
         *(floats(backend, np.isin(np.arange(classes), road)), int(logits), levels),
     )
     return levels
@@ -55,7 +55,7 @@ def class_levels(backend: Backend, answer: Array, road: Sequence[int], *, logits
 def edge_directions(backend: Backend, pixels: Array, valid: Array, places: NDArray[Any], step: int) -> NDArray[Any]:
     """The mean direction of the edges around flat indices, as complex numbers of twice their angle.
 
-    The length is the structure tensor's coherence. A square reaches `GRAIN_STEPS` steps of `step` pixels each way.
+    The length is the structure tensor's coherence. A square reaches `ORIENTATION_STEPS` times `step` pixels each way.
     """
     directions = backend.xp.empty((len(places), 2), np.float32)
     backend.run(

@@ -12,7 +12,7 @@ from gpu_roads.ops.kernel import WARP, appended, blocks_for, checked, floats
 from gpu_roads.ops.skeleton import Window, window_area
 
 LONGEST_PATH, _STEP = 128, 2  # pixels
-# Even where the road is nearly sure, a pixel of path costs this much.
+# Even where the road is nearly certain, a pixel of path costs this much.
 _LEAST_COST = 0.05
 _SEARCH_BYTES = 4916  # sizeof(PathSearch)
 
@@ -20,7 +20,7 @@ _SEARCH_BYTES = 4916  # sizeof(PathSearch)
 class Limits(NamedTuple):
     """Lengths are in pixels."""
 
-    sure_level: int  # the level of the threshold
+    threshold_level: int  # the level of the threshold
     length: int
     doubt: float  # the most that a path may cost
 
@@ -41,8 +41,8 @@ def loose_ends(backend: Backend, skeleton: Array, origin: tuple[int, int], windo
 
 
 @lru_cache(maxsize=4)
-def _costs(sure_level: int) -> NDArray[Any]:
-    return np.maximum(np.log(sure_level / (np.arange(256, dtype=np.float32) + 0.5)), _LEAST_COST)
+def _costs(threshold_level: int) -> NDArray[Any]:
+    return np.maximum(np.log(threshold_level / (np.arange(256, dtype=np.float32) + 0.5)), _LEAST_COST)
 
 
 def with_paths(backend: Backend, levels: Array, cells: Array, ends: Array, limits: Limits) -> Array | None:
@@ -53,7 +53,7 @@ def with_paths(backend: Backend, levels: Array, cells: Array, ends: Array, limit
     painted, paths = checked(cells, np.uint8, shape).copy(), backend.xp.zeros(1, np.int32)
     backend.run(
         Launch("gaps", "paint_paths", blocks_for(WARP * count), BLOCK_THREADS // WARP * _SEARCH_BYTES),
-        *(levels, cells, *shape, floats(backend, _costs(limits.sure_level)), limits.length // _STEP),
+        *(levels, cells, *shape, floats(backend, _costs(limits.threshold_level)), limits.length // _STEP),
         *(float(limits.doubt), checked(ends, np.float32, (count, 4)), count, painted, paths),
     )
     return painted if backend.download(paths)[0] else None

@@ -1,6 +1,6 @@
 """The learned detector's network on our own kernels.
 
-A feature map is (rows, columns, channels). It holds half floats as uint16, or the bytes of an 8-bit twin.
+A feature map is (rows, columns, channels). It holds half floats as uint16, or the bytes of a quantised model.
 """
 
 from typing import Any, NamedTuple

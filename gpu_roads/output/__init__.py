@@ -1,1 +1,4 @@
-"""Vector files, previews, stage rasters and reports."""
+"""What a run gives its user.
+
+`RoadNetwork` in Python, a writer for each vector format behind `formats`, previews, stage rasters and the report.
+"""

@@ -7,9 +7,9 @@ from PIL import Image, ImageDraw
 
 from gpu_roads.network.roads import Roads
 from gpu_roads.output.style import BRIDGE, CASING, look_of
-from gpu_roads.scene import reader
-from gpu_roads.scene.bands import colour_roles
+from gpu_roads.scene.bands.roles import colour_roles
 from gpu_roads.scene.grid import Grid
+from gpu_roads.scene.pixels import reader
 from gpu_roads.scene.scene import Scene
 from gpu_roads.support.files import staged
 

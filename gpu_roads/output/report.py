@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from gpu_roads.evaluation.inputs import Comparison, Side
-from gpu_roads.evaluation.matching import capsule_intervals
 from gpu_roads.evaluation.scores import Evaluation
-from gpu_roads.evaluation.stretches import Stretches, cut, feature_graph, routing_graph
+from gpu_roads.maps.comparison import Comparison
+from gpu_roads.maps.matching import capsule_intervals
+from gpu_roads.maps.reading import RoadMap
+from gpu_roads.maps.stretches import Stretches, cut
 from gpu_roads.network.lines import Floats, Indices
 from gpu_roads.network.traffic.overpasses import crossings_without_node
 from gpu_roads.output.preview import picture
@@ -32,10 +33,10 @@ def _packed(values: Any, dtype: str) -> str:
     return base64.b64encode(np.asarray(values).astype(dtype).tobytes()).decode()
 
 
-def _class_numbers(side: Side) -> Indices:
+def _class_numbers(side: RoadMap) -> Indices:
     """Each line's place in `LOOKS`, or the one after the last."""
     numbers = {name + suffix: number for number, name in enumerate(LOOKS) for suffix in ("", "_link")}
-    highways = side.columns.get("highway", [None] * len(side.lines))
+    highways = side.columns.get("highway", [None] * len(side))
     return np.array([numbers.get(str(highway), len(LOOKS)) for highway in highways], np.uint8)
 
 
@@ -62,7 +63,7 @@ def _map_data(comparisons: Sequence[Comparison], scenes: Sequence[Scene | None],
     overpasses = []
     for number, (one, scene, extent) in enumerate(zip(comparisons, scenes, extents, strict=True)):
         shift = np.array([number % across, -(number // across)]) * cell - (extent.min(axis=0) + extent.max(axis=0)) / 2
-        roads, reference = (feature_graph(side.lines, one.area) for side in (one.roads, one.reference))
+        roads, reference = (side.unconnected_graph(one.area) for side in (one.roads, one.reference))
         pieces, is_matched = cut(roads, capsule_intervals(roads, reference, buffer))
         wanted, is_found = cut(reference, capsule_intervals(reference, roads, buffer))
         missed = wanted.keep(~is_found)
@@ -75,8 +76,8 @@ def _map_data(comparisons: Sequence[Comparison], scenes: Sequence[Scene | None],
             xy.append(found.chains.xy + shift)
             counts.append(np.diff(found.chains.offsets))
             kinds.append(found.kind)
-            classes.append(_class_numbers(side)[found.feature])
-            used, index = np.unique(found.feature, return_inverse=True)
+            classes.append(_class_numbers(side)[found.source_id])
+            used, index = np.unique(found.source_id, return_inverse=True)
             features.append(index + len(labels))
             labels += [
                 ", ".join(f"{key}: {column[row]}" for key, column in side.columns.items() if column[row] is not None)[
@@ -84,7 +85,7 @@ def _map_data(comparisons: Sequence[Comparison], scenes: Sequence[Scene | None],
                 ]
                 for row in used
             ]
-        overpasses.append(crossings_without_node(routing_graph(one.roads.lines, one.area)).xy + shift)
+        overpasses.append(crossings_without_node(one.roads.graph(one.area)).xy + shift)
         if scene is not None:
             images.append(_backdrop(scene, one, shift, 4096 // across))
     arrays = {"xy": (xy, "<f4"), "counts": (counts, "<u4"), "kinds": (kinds, "u1"), "features": (features, "<u4")}

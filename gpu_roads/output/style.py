@@ -4,7 +4,7 @@ import sqlite3
 from typing import NamedTuple
 from xml.etree.ElementTree import Element, SubElement, tostring
 
-from gpu_roads.network.traffic.classes import HIGHWAYS
+from gpu_roads.network.highways import HIGHWAYS
 
 
 class Look(NamedTuple):

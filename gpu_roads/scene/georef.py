@@ -99,7 +99,7 @@ def _fitted(crs: str, points: Points) -> tuple[Georef, str]:
     georef, how = through(points, is_spline=False), "a polynomial"
     residual = _misses(georef, points)
     if residual > _GOOD_FIT and len(points) >= _FEWEST_SPLINE_POINTS:
-        # A spline passes through its own points, so it is judged by some that it has not seen.
+        # A spline passes through its own points, so it is validated on held-out ones.
         is_inner = ((points[:, :2] > points[:, :2].min(axis=0)) & (points[:, :2] < points[:, :2].max(axis=0))).all(
             axis=1
         )

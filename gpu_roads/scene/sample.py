@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_roads.scene.grid import Box, Grid, Patch
-from gpu_roads.scene.ordinary import ordinary_ground
-from gpu_roads.scene.reader import CHUNK, read
-from gpu_roads.scene.survey import spread_order
+from gpu_roads.scene.pixels.reader import CHUNK, read
+from gpu_roads.scene.pixels.survey import spread_order
+from gpu_roads.scene.validity.clear_pixels import clear_pixels
 
 _PATCHES = 16
 _MAX_PIXELS = 1 << 16
@@ -27,7 +27,7 @@ class Sample:
     @cached_property
     def ground(self) -> list[NDArray[np.bool_]]:
         """For each patch, the valid pixels that are not cloud, snow, glint or open sea."""
-        return ordinary_ground(self.patches)
+        return clear_pixels(self.patches)
 
     @cached_property
     def step(self) -> int:
@@ -35,7 +35,7 @@ class Sample:
 
     @cached_property
     def pixels(self) -> NDArray[np.float32]:
-        """Pixels (bands, n) of ordinary ground, evenly thinned."""
+        """Pixels (bands, n) of clear ground, evenly thinned."""
         for stride in (self.step, 1):
             parts = [
                 patch.pixels[:, ::stride, ::stride][:, ground[::stride, ::stride]]

@@ -2,33 +2,26 @@
 
 import json
 import logging
-import mmap
-import os
 import re
 
 from gpu_roads.errors import InputError
 from gpu_roads.support.location import Location
-from gpu_roads.support.textfile import encoding_of, read_text
+from gpu_roads.support.textfile import read_text
 
-MAX_BYTES = 1 << 31
-_GEOMETRY, _FEATURE = re.compile(rb'"geometry"\s*:'), re.compile(rb'"type"\s*:\s*"Feature"')
+_MAX_BYTES = 8 << 30
+_GEOMETRY, _FEATURE = re.compile(r'"geometry"\s*:'), re.compile(r'"type"\s*:\s*"Feature"')
 
 logger = logging.getLogger(__name__)
 
 
-def mended(location: Location) -> bytes | None:
-    """A local file's content, if GDAL would not read all of it as it is.
+def mended(location: Location) -> bytes:
+    """A local file's content, so that GDAL reads all of it.
 
     GDAL takes only UTF-8, and drops each feature whose `type` is not exactly `Feature`.
     """
-    if not os.path.getsize(location.path):
-        return None
-    with open(location.path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-        if encoding_of(content[:4]) == "utf-8-sig":
-            geometries, features = (sum(1 for _ in pattern.finditer(content)) for pattern in (_GEOMETRY, _FEATURE))
-            if geometries == features:
-                return None
-    text = read_text(location.path, max_bytes=MAX_BYTES)
+    text = read_text(location.path, max_bytes=_MAX_BYTES)
+    if len({sum(1 for _ in pattern.finditer(text)) for pattern in (_GEOMETRY, _FEATURE)}) == 1:
+        return text.encode()
     try:
         collection = json.loads(text)
         listed = collection["features"] if collection["type"] == "FeatureCollection" else []

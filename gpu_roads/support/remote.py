@@ -39,7 +39,7 @@ _HTTP_SETTINGS = {
 # Only the network file systems write debug messages under these keys.
 DEBUG_KEYS = "VSICURL S3 GS AZURE ADLS OSS SWIFT WEBHDFS"
 _REQUEST = re.compile(r"Downloading (\d+)-\d+ \((\S+)\)")
-_ANSWER = re.compile(r"Got response_code=(\d+)")
+_RESPONSE = re.compile(r"Got response_code=(\d+)")
 _BREAK = re.compile(r"DownloadRegion\(\S+\): response_code=(?:0|206), msg=(.+)")
 _BREAK_AT_OPENING = re.compile(r"CURL error: (.*(?:too slow|Empty reply|reset by peer).*)")
 _STATUS = re.compile(r"HTTP (?:response|error) code(?: on \S+)?: (\d{3})")
@@ -91,10 +91,10 @@ class Exchange:
             self._request, self.has_begun = request.groups(), True
         elif broken := _BREAK.search(message):
             self.broken = broken[1]
-        elif answer := _ANSWER.search(message):
+        elif response := _RESPONSE.search(message):
             self.refused.pop(self._request, None)
-            if int(answer[1]) >= 400 and int(answer[1]) != HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
-                self.refused[self._request] = int(answer[1])
+            if int(response[1]) >= 400 and int(response[1]) != HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
+                self.refused[self._request] = int(response[1])
 
     @property
     def is_remote(self) -> bool:
@@ -187,14 +187,14 @@ def fetch(url: str, *, method: str | None = None, headers: Any = None, body: Any
     try:
         with requests.Session() as session:
             session.mount(url, requests.adapters.HTTPAdapter(max_retries=retries))
-            answer = session.request(method or "GET", url, headers=headers, json=body, timeout=(CONNECT_S, STALL_S))
+            response = session.request(method or "GET", url, headers=headers, json=body, timeout=(CONNECT_S, STALL_S))
     except (requests.ConnectionError, requests.Timeout, requests.exceptions.ChunkedEncodingError):
-        raise _broken(url, "no whole answer came") from None
+        raise _broken(url, "no whole response came") from None
     except (requests.RequestException, ValueError, TypeError, AttributeError) as error:
         raise InputError(f"{url}: cannot be requested ({type(error).__name__}); check the address") from None
-    if not answer.ok:
-        raise status_error(url, answer.status_code)
-    return answer.content
+    if not response.ok:
+        raise status_error(url, response.status_code)
+    return response.content
 
 
 def _without_secrets(record: logging.LogRecord) -> bool:

@@ -17,11 +17,10 @@ import shapely
 from numpy.typing import NDArray
 
 from gpu_roads.errors import InputError
-from gpu_roads.support import geojson, record, remote
-from gpu_roads.support.crs import is_geographic, placed_by_name
+from gpu_roads.support import geojson, osm, record, remote
+from gpu_roads.support.crs import WGS84, is_geographic, placed_by_name
 from gpu_roads.support.location import Location
 from gpu_roads.support.record import Record
-from gpu_roads.support.textfile import read_text
 
 PARQUET_SUFFIXES = (".parquet", ".geoparquet")
 VECTOR_SUFFIXES = frozenset({".gpkg", ".geojson", ".json", ".fgb", ".shp", *PARQUET_SUFFIXES, ".osm", ".pbf", ".kml"})
@@ -30,7 +29,6 @@ POINTS, LINES, POLYGONS = 0, 1, 2
 _JSON_SUFFIXES = (".geojson", ".json")
 _NAMES = {POINTS: "points", LINES: "lines", POLYGONS: "polygons"}
 _LAYER_WORDS = {POINTS: "Point", LINES: "Line", POLYGONS: "Polygon"}
-_NOT_ROADS = ("footway", "path", "steps", "cycleway", "bridleway", "corridor", "proposed", "construction", "platform")
 
 _options_lock = threading.RLock()
 logger = logging.getLogger(__name__)
@@ -96,6 +94,8 @@ def read_features(
     with _at_hand(location) as local:
         if local.suffix in PARQUET_SUFFIXES:
             wkb, columns, crs, own = _read_parquet(local)
+        elif local.suffix in osm.SUFFIXES and LINES in dimensions and local.layer in (None, "lines"):
+            (wkb, columns), crs, own = osm.read_roads(local), WGS84, _record_of(local, None)
         else:
             wkb, columns, crs, own = _read_ogr(local, dimensions, attributes, within, with_record)
     if crs is not None and crs.startswith(("LOCAL_CS", "ENGCRS")) and (known := placed_by_name(crs)):
@@ -185,7 +185,7 @@ def _read_ogr(
 
     file, suffix = location.shown, location.suffix
     is_json_file = suffix in _JSON_SUFFIXES and os.path.isfile(location.path)
-    source = (is_json_file and geojson.mended(location)) or location.for_gdal
+    source = geojson.mended(location) if is_json_file else location.for_gdal
     # Without HEAD, the first request is one whose status GDAL reports.
     options = remote.http_settings() | {"CPL_VSIL_CURL_USE_HEAD": False} if location.is_remote else {}
     remarks: list[Any] = []  # GDAL's, on measures, ids, styles and retries
@@ -198,16 +198,13 @@ def _read_ogr(
         ):
             warnings.simplefilter("always")
             layer = location.layer or _choose_layer(location, pyogrio.list_layers(source), dimensions)
-            osm_roads = suffix in (".osm", ".pbf") and layer == "lines"
             meta, _, wkb, values = pyogrio.raw.read(
-                source, layer=layer, columns=None if attributes or osm_roads else [], bbox=within
+                source, layer=layer, columns=None if attributes else [], bbox=within
             )
             own = _record_of(location, layer) if with_record else {}
     except UnicodeError:
         raise InputError(f"{file}: its text is in another encoding than it claims; save the file as UTF-8") from None
     except (DataSourceError, DataLayerError, FeatureError, FieldError, GeometryError) as error:
-        if is_json_file:  # a code page's second bytes can look like JSON's own backslash
-            read_text(location.path, max_bytes=geojson.MAX_BYTES)
         if status := remote.status_in(" ".join([*(str(one.message) for one in remarks), str(error)])):
             raise remote.status_error(file, status) from None
         cause = exchange.without_secrets(str(error)).split(";")[0].rstrip(".")
@@ -215,11 +212,7 @@ def _read_ogr(
         raise InputError(f"{file}: cannot be read as vectors ({cause}); {way_out}") from None
     if wkb is None:
         raise InputError(f"{file}: has no geometry; give a GeoPackage, GeoJSON or the like")
-    columns = dict(zip(meta["fields"], values, strict=True))
-    if osm_roads:
-        road = np.array([kind is not None and kind not in _NOT_ROADS for kind in columns["highway"]], bool)
-        wkb, columns = wkb[road], {key: column[road] for key, column in columns.items()}
-    return wkb, columns, meta["crs"], own
+    return wkb, dict(zip(meta["fields"], values, strict=True)), meta["crs"], own
 
 
 def _choose_layer(location: Location, layers: NDArray[Any], dimensions: tuple[int, ...]) -> str | None:
@@ -227,8 +220,6 @@ def _choose_layer(location: Location, layers: NDArray[Any], dimensions: tuple[in
     fitting = [name for name, kind in layers if kind and any(word in kind for word in words)]
     if len(layers) <= 1 or not fitting:
         return None
-    if LINES in dimensions and location.suffix in (".osm", ".pbf"):
-        return "lines"
     if dimensions == (LINES,) and "roads" in fitting:
         return "roads"
     if len(fitting) > 1:

@@ -43,20 +43,20 @@ void grey_levels(AnySamples samples, int type, int bands, In<u8> valid_array, in
     });
 }
 
-void class_levels(In<float> answer_array, int classes, int count, In<float> road_array, int is_logit,
+void class_levels(In<float> scores_array, int classes, int count, In<float> road_array, int is_logit,
                   Out<u8> level_array) {
     require(classes >= 1, "classes");
-    const float* answer = sized(answer_array, i64(classes) * count, "answer");
+    const float* scores = sized(scores_array, i64(classes) * count, "scores");
     const float* is_road = sized(road_array, classes, "is_road");
     u8* levels = sized(level_array, count, "levels");
     with_simd([=] {
         int i = 0;
         for (; i + kLanes <= count; i += kLanes) {
-            auto of_class = [&](int c) { return load<Floats>(answer + i64(c) * count + i); };
+            auto of_class = [&](int c) { return load<Floats>(scores + i64(c) * count + i); };
             const Floats found = class_level<Floats>(of_class, is_road, classes, is_logit);
             for (int lane = 0; lane < kLanes; ++lane) levels[i + lane] = u8(int(found[lane]));
         }
-        auto of_class = [&](int c) { return answer[i64(c) * count + i]; };
+        auto of_class = [&](int c) { return scores[i64(c) * count + i]; };
         for (; i < count; ++i) levels[i] = u8(int(class_level<float>(of_class, is_road, classes, is_logit)));
     });
 }

@@ -1,4 +1,4 @@
-// Cutting training crops. It has no CUDA twin: many cores draw crops while the GPU learns.
+// Cutting training crops. It has no CUDA counterpart: many cores draw crops while the GPU learns.
 #include "host.hpp"
 
 namespace gr {

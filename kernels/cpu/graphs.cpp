@@ -1,4 +1,4 @@
-// The inner loops of forming a network. They have no CUDA twin: lines are few, and the host forms them.
+// The inner loops of forming a network. They have no CUDA counterpart: lines are few, and the host forms them.
 // Unlike SciPy's, they release the GIL, so blocks form side by side on threads.
 #include <cmath>
 #include <numeric>

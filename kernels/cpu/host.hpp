@@ -1,5 +1,5 @@
 // What the CPU loops share: checked arrays, SIMD lanes, and the choice of instruction set.
-// Each loop takes the arguments of its CUDA twin.
+// Each loop takes the arguments of its CUDA counterpart.
 #pragma once
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>

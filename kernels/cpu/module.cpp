@@ -20,7 +20,7 @@ void bind_samples(nb::module_&);
 void bind_skeleton(nb::module_&);
 void bind_steger(nb::module_&);
 void bind_texture(nb::module_&);
-void bind_twin(nb::module_&);
+void bind_quantised(nb::module_&);
 void bind_ways(nb::module_&);
 
 }  // namespace gr
@@ -38,6 +38,6 @@ NB_MODULE(_native, module) {
     module.attr("simd") = use_vnni ? "avx512-vnni" : use_avx512 ? "avx512" : use_avx2 ? "avx2" : "portable";
     for (auto add :
          {bind_channels, bind_crops, bind_footprint, bind_gaps, bind_graphs, bind_kmeans, bind_network, bind_polylines,
-          bind_radar, bind_radon, bind_samples, bind_skeleton, bind_steger, bind_texture, bind_twin, bind_ways})
+          bind_radar, bind_radon, bind_samples, bind_skeleton, bind_steger, bind_texture, bind_quantised, bind_ways})
         add(module);
 }

@@ -1,4 +1,4 @@
-// On a CPU, the layers between `pack_squares` and `road_levels` run in bytes (twin.cpp). The plain `convolve` here is
+// On a CPU, the layers between `pack_squares` and `road_levels` run in bytes (quantised.cpp). The plain `convolve` here is
 // what `doctor` holds a GPU's against.
 #include "../network.cuh"
 

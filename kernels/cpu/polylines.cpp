@@ -78,9 +78,9 @@ void smooth_vertices(In<Index> edge_array, In<bool> free_array, In<double> rates
     }
 }
 
-// In each of `rounds`, takes the edges out of `kept` from each loose end up to the first sure one or junction.
-void trim_ends(In<Index> edge_array, In<bool> sure_array, Index vertices, int rounds, Out<bool> kept_array) {
-    const Index halves = 2 * Index(sure_array.size());
+// In each of `rounds`, takes the edges out of `kept` from each loose end up to the first confident one or junction.
+void trim_ends(In<Index> edge_array, In<bool> confident_array, Index vertices, int rounds, Out<bool> kept_array) {
+    const Index halves = 2 * Index(confident_array.size());
     require(vertices >= 0 && halves < 1 << 30, "edges");
     sized(edge_array, halves, "edges");
     const Index* edges = below(edge_array, 0, vertices, "edges");
@@ -91,7 +91,7 @@ void trim_ends(In<Index> edge_array, In<bool> sure_array, Index vertices, int ro
     std::fill_n(kept, halves / 2, true);
     for (int round = 0; round < rounds; ++round, cut.clear()) {
         for (Index end = 0; end < vertices; ++end)
-            for (int half = both[end]; degree[end] == 1 && !sure_array.data()[half / 2] && kept[half / 2];) {
+            for (int half = both[end]; degree[end] == 1 && !confident_array.data()[half / 2] && kept[half / 2];) {
                 kept[half / 2] = false, cut.push_back(half);
                 const Index next = edges[half ^ 1];
                 if (degree[next] != 2) break;

@@ -120,7 +120,7 @@ void angular_texture(In<u8> mask_array, int height, int width, In<int> run_array
     u8* refined = image(refined_array, height, width, "refined");
     float* descriptors = described ? sized(descriptor_array, kDescriptors * pixels, "descriptors") : nullptr;
 
-    auto judge = [=](Queue& queue) {
+    auto classify = [=](Queue& queue) {
         for (int i = 0; i < queue.size; i += kLanes) {
             const auto shape =
                 polygon_shape<Floats>([&](int d) { return load<Floats>(&queue.counts[d][i]); }, bearings, directions);
@@ -156,9 +156,9 @@ void angular_texture(In<u8> mask_array, int height, int width, In<int> run_array
                         queue.add(y * width + x + i, bits >> i & 255, counts, i, directions);
                         bits &= ~(u64(255) << i);
                     }
-                    if (queue.size >= Queue::kFull) judge(queue);
+                    if (queue.size >= Queue::kFull) classify(queue);
                 }
-            judge(queue);
+            classify(queue);
         });
     };
     const bool fits_a_byte =

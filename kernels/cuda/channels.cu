@@ -23,10 +23,10 @@ extern "C" __global__ void grey_levels(const void* samples, int type, int bands,
     grey[i] = u8(valid[i] ? int(grey_level<float>(band, weights, bands, sums)) : fill);
 }
 
-extern "C" __global__ void class_levels(const float* answer, int classes, int count, const float* is_road, int is_logit,
+extern "C" __global__ void class_levels(const float* scores, int classes, int count, const float* is_road, int is_logit,
                                         u8* levels) {
     const int i = thread_number();
-    auto of_class = [&](int c) { return answer[i64(c) * count + i]; };
+    auto of_class = [&](int c) { return scores[i64(c) * count + i]; };
     if (i < count) levels[i] = u8(int(class_level<float>(of_class, is_road, classes, is_logit)));
 }
 

@@ -17,7 +17,7 @@ from rasterio import Affine
 
 import gpu_roads
 from gpu_roads.archive.finding import find_scenes
-from gpu_roads.engine.node import LOCAL_CLUSTER_SETTINGS
+from gpu_roads.engine.execution.node import LOCAL_CLUSTER_SETTINGS
 from tests import drawing
 from tests.drawing import GRID, NORTH_UP, lines, on_map
 from tests.processes import COMMAND, gpu_roads_process
@@ -127,7 +127,7 @@ def test_a_second_run_does_only_what_changed(batch, tmp_path):
 def test_a_changed_model_redoes_the_scenes(batch, tmp_path):
     import onnx
 
-    from gpu_roads.methods.learned.model import SHIPPED
+    from gpu_roads.methods.learned.models.loading import SHIPPED
 
     make_scenes(tmp_path / "in", 1)
     model = onnx.load(SHIPPED)
@@ -177,7 +177,7 @@ def test_a_bad_scene_fails_alone_and_a_strangers_file_is_kept(command, cluster, 
 
 
 @pytest.mark.parametrize("first", [0, 1])
-def test_shards_share_a_folder_and_the_last_merges_without_twins(batch, tmp_path, first):
+def test_shards_share_a_folder_and_the_last_merges_without_duplicates(batch, tmp_path, first):
     image = drawing.photo(GRID, 9)
     for name, (left, right) in {"a": (0, 170), "b": (40, 280), "c": (280, 400)}.items():
         drawing.save(
@@ -300,7 +300,7 @@ def test_many_scenes_merge_in_blocks_as_they_do_whole(batch, tmp_path):
 
 
 def test_a_cluster_that_loses_all_its_workers_ends_the_run(tmp_path, monkeypatch):
-    from gpu_roads.engine import workers
+    from gpu_roads.engine.execution import workers
 
     monkeypatch.setattr(workers, "PATIENCE_S", 0.5)
     with (

@@ -9,10 +9,10 @@ import rasterio
 import gpu_roads
 from gpu_roads.backend import onnx
 from gpu_roads.methods.base import Tile
-from gpu_roads.methods.learned import running
-from gpu_roads.methods.learned.model import SHIPPED, load_model
-from gpu_roads.methods.learned.programs import program_of
-from gpu_roads.methods.learned.running import Seen, run_model
+from gpu_roads.methods.learned.inference import predict
+from gpu_roads.methods.learned.inference.predict import RoadPrediction, run_model
+from gpu_roads.methods.learned.inference.programs import program_of
+from gpu_roads.methods.learned.models.loading import SHIPPED, load_model
 from gpu_roads.ops import network
 from gpu_roads.scene.grid import Box, Patch
 from gpu_roads.scene.sample import standardising
@@ -79,12 +79,12 @@ def test_real_crops_give_the_cpus_probabilities_and_from_them_its_network(cuda, 
     def with_the_gpus_answer(tile, *arguments, **options):
         seen, places = run_model(tile, *arguments, **options), np.arange(tile.valid.size)
         if tile.backend.name == "cuda":
-            on_gpu[tile.box] = Seen(cuda.download(seen.levels).copy(), seen.width_at(places).take)
+            on_gpu[tile.box] = RoadPrediction(cuda.download(seen.levels).copy(), seen.width_at(places).take)
             return seen
         assert_alike(on_gpu[tile.box], seen)
         return on_gpu.pop(tile.box)
 
-    monkeypatch.setattr(running, "run_model", with_the_gpus_answer)
+    monkeypatch.setattr(predict, "run_model", with_the_gpus_answer)
     found, wanted = (
         gpu_roads.extract(image, gsd=1, device=one, workers=1, set={"int8": False}) for one in ("cuda", "cpu")
     )
@@ -97,7 +97,9 @@ def test_the_default_needs_no_onnx_runtime_on_the_gpu_and_reuses_its_buffers(emu
     image = drawing.photo([[(0, 20), (96, 30)]], 9, (48, 96))
     assert len(gpu_roads.extract(image, gsd=1, device="cuda")) == 1
     program = program_of(load_model(None).content)
-    assert emulated_gpu.launches.count("convolve") == 2 * len(program.steps)  # the trial of its sureness, and the tile
+    assert emulated_gpu.launches.count("convolve") == 2 * len(
+        program.steps
+    )  # the trial for the calibration, and the tile
     assert len({step.buffer for step in program.steps}) <= 5
     assert max(emulated_gpu.downloads) < 4000
     with pytest.raises(gpu_roads.InputError, match="onnxruntime-gpu"):

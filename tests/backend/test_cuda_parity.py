@@ -8,12 +8,12 @@ from rasterio import Affine
 
 import gpu_roads
 from gpu_roads.backend import get_backend
-from gpu_roads.diagnostics.checks import CHECKS, Answer, Drawing, agree
+from gpu_roads.diagnostics.checks import CHECKS, CheckResult, Drawing, agree
 from gpu_roads.ops import channels, footprint, radon, samples, skeleton, steger, texture
-from gpu_roads.scene import reader
-from gpu_roads.scene.exclusion import with_exclusion
 from gpu_roads.scene.grid import Grid
-from gpu_roads.scene.scene import open_scene
+from gpu_roads.scene.opening import open_scene
+from gpu_roads.scene.pixels import reader
+from gpu_roads.scene.validity.exclusion import with_exclusion
 from tests import drawing
 from tests.conftest import METHODS
 from tests.drawing import NORTH_UP
@@ -27,7 +27,7 @@ def assert_equal(cuda, cpu, work):
     found, wanted = (
         [a if isinstance(a, np.ndarray) else one.download(a) for a in work(one, one.upload)] for one in (cuda, cpu)
     )
-    assert agree(Answer(found, True), Answer(wanted, True))
+    assert agree(CheckResult(found, True), CheckResult(wanted, True))
 
 
 @pytest.mark.parametrize("shape", [(70, 83), (65, 129)])
@@ -193,7 +193,7 @@ def test_the_emulator_notices_wrong_launches(emulated_gpu, monkeypatch):
 
 
 def test_nan_agrees_with_nothing():
-    answer = Answer((np.array([np.nan]),), True)
+    answer = CheckResult((np.array([np.nan]),), True)
     assert not agree(answer, answer)
 
 
@@ -212,6 +212,6 @@ def test_a_scene_is_read_alike_through_either_device(cuda, cpu, tmp_path, form, 
         grid = Grid.near(with_exclusion(scene, str(cloud), ()), 1.0, tuple(scene.roles), upsample=True)
         with backend.task():
             patch = reader.read(grid, grid.box, backend)
-        patches.append(Answer((patch.pixels, patch.valid), True))
+        patches.append(CheckResult((patch.pixels, patch.valid), True))
     assert agree(*patches)
     assert 0.6 < patch.valid.mean() < 0.95

@@ -13,8 +13,8 @@ import pytest
 import gpu_roads
 from gpu_roads.backend import devices, get_backend
 from gpu_roads.backend.cuda import kernel_source
-from gpu_roads.methods.learned.model import load_model
-from gpu_roads.methods.learned.programs import program_of
+from gpu_roads.methods.learned.inference.programs import program_of
+from gpu_roads.methods.learned.models.loading import load_model
 from tests import drawing
 from tests.conftest import ROOT, unavailable
 from tests.emulator import grid

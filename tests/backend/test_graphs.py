@@ -120,6 +120,6 @@ def test_smoothing_weighs_the_nearer_neighbour_more_and_moves_only_free_vertices
 
 def test_weak_ends_go_back_to_a_sure_edge_or_a_junction_in_each_round():
     edges = np.array([(0, 1), (2, 1), (2, 3), (3, 4), (4, 5), (4, 6), (7, 8), (8, 9)])
-    is_sure = np.array([1, 0, 1, 0, 0, 0, 0, 0], bool)
-    kept = [np.flatnonzero(graphs.within_sure_ends(10, edges, is_sure, rounds)).tolist() for rounds in (1, 2)]
+    is_confident = np.array([1, 0, 1, 0, 0, 0, 0, 0], bool)
+    kept = [np.flatnonzero(graphs.within_confident_ends(10, edges, is_confident, rounds)).tolist() for rounds in (1, 2)]
     assert kept == [[0, 1, 2, 3], [0, 1, 2]]

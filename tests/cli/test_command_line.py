@@ -171,7 +171,7 @@ def test_text_files_read_the_same_however_they_were_saved(tmp_path, encoding, ne
     [
         (b"method = spectral", "line 1"),
         (b"version = 2", "upgrade"),
-        (b"# caf\xe9", "UTF-8"),
+        (bytes(range(256)), "UTF-8"),
         (b"metod = 1", "did you mean method"),
     ],
 )

@@ -15,8 +15,9 @@ from distributed import Client, LocalCluster
 
 import gpu_roads
 from gpu_roads.backend import devices, onnx
-from gpu_roads.engine import node, tasks
-from gpu_roads.methods.learned.centrelines import CentrelineMethod
+from gpu_roads.engine import tasks
+from gpu_roads.engine.execution import node
+from gpu_roads.methods.tracing.centrelines import CentrelineMethod
 from tests import drawing
 from tests.emulator import libraries
 from tests.emulator.grid import KernelFault
@@ -175,7 +176,7 @@ def test_the_clash_of_the_onnx_runtimes_is_detected(command, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:Specified provider")
 def test_onnx_runtime_may_not_fall_back_in_silence(monkeypatch):
-    from gpu_roads.methods.learned.model import load_model
+    from gpu_roads.methods.learned.models.loading import load_model
 
     runtime = onnx._runtime()
     real = runtime.InferenceSession

@@ -12,7 +12,7 @@ from rasterio.warp import Resampling, calculate_default_transform
 from rasterio.warp import reproject as warp
 
 import gpu_roads
-from gpu_roads.scene.source import is_raster
+from gpu_roads.scene.sources.rasters import is_raster
 from gpu_roads.support.crs import reproject
 from tests import drawing
 from tests.conftest import METHODS

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import gpu_roads
 from gpu_roads.engine import tasks
-from gpu_roads.scene import reader
 from gpu_roads.scene.grid import Grid
+from gpu_roads.scene.pixels import reader
 from tests import drawing
 
 

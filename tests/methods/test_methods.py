@@ -44,7 +44,7 @@ def test_each_localisation_finds_the_town(localisation, town, town_file):
 
 @pytest.mark.parametrize("offset", [-3, -1, 0, 1, 3])
 @pytest.mark.parametrize("localisation", ["gliding", "components", "medoids"])
-def test_a_road_along_a_boxs_edge_has_no_twin(offset, localisation):
+def test_a_road_along_a_boxs_edge_has_no_duplicate(offset, localisation):
     road = [(0, 192 + offset), (400, 192 + offset)]
     network = gpu_roads.extract(drawing.photo([road], 10), gsd=1, method="spectral", set={"localisation": localisation})
     assert network.length_m.tolist() == pytest.approx([385], abs=20)

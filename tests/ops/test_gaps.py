@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gpu_roads.network.gaps import Ends
+from gpu_roads.network.forming.gaps import Ends
 from gpu_roads.network.graph import Graph
 from gpu_roads.ops import gaps, skeleton
 from tests import drawing

@@ -18,7 +18,7 @@ KERNEL_TESTS = [
     "tests/ops/test_spectral.py",
     "tests/ops/test_lines.py",
     "tests/ops/test_network.py",
-    "tests/ops/test_twin.py",
+    "tests/ops/test_quantised.py",
     "tests/ops/test_samples.py",
     "tests/ops/test_gaps.py",
     "tests/ops/test_crops.py",
@@ -61,10 +61,10 @@ def test_the_portable_path_equals_the_simd_path():
 
 
 @pytest.mark.parametrize("level", ["avx2", "avx512"])
-def test_the_twin_is_exact_on_the_lesser_instruction_sets_too(level):
+def test_the_quantised_model_is_exact_on_the_lesser_instruction_sets_too(level):
     if SIMD not in {"avx2": ("avx512", "avx512-vnni"), "avx512": ("avx512-vnni",)}[level]:
         pytest.skip(f"the best set of this processor is {SIMD}")
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "tests/ops/test_twin.py"]
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "tests/ops/test_quantised.py"]
     done = subprocess.run(command, cwd=ROOT, env=os.environ | {"GPU_ROADS_SIMD": level}, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-2000:]
 

@@ -14,13 +14,13 @@ import shapely
 from PIL import Image, ImageColor
 
 import gpu_roads
-from gpu_roads.network.traffic.classes import SPEEDS_KPH
+from gpu_roads.network.highways import SPEEDS_KPH
 from gpu_roads.output.style import BRIDGE, LOOKS
 from gpu_roads.support.crs import WGS84, reproject
 from tests import drawing
 from tests.conftest import ROOT
 from tests.drawing import NORTH_UP, UTM
-from tests.network.test_traffic import interchange, interchange_mask, node_at
+from tests.network.traffic.test_traffic import interchange, interchange_mask, node_at
 
 ROUTER = ROOT / ".venv/router/bin/python"
 # From the motorway just short of the bridge, to the cross road just beyond it. The ramps begin 450 m away.

@@ -11,10 +11,10 @@ from rasterio import Affine
 from scipy import ndimage
 
 import gpu_roads
-from gpu_roads.scene import fill, reader
 from gpu_roads.scene.grid import Box, Grid
+from gpu_roads.scene.opening import open_scene
+from gpu_roads.scene.pixels import collars, reader
 from gpu_roads.scene.sample import draw_sample
-from gpu_roads.scene.scene import open_scene
 from tests import drawing
 from tests.drawing import GRID, NORTH_UP, lines, on_map
 
@@ -188,14 +188,14 @@ def test_a_sheared_scene_of_many_chunks_is_read_whole(tmp_path, degrees, down):
 def test_collars_are_found_wherever_they_lie_among_the_chunks(tmp_path, monkeypatch, seed):
     """Against a search of the whole scene. Some squares are too small, or are only whole with what lies outside."""
     monkeypatch.setattr(reader, "CHUNK", 64)
-    monkeypatch.setattr(fill, "_BLOCK", 60)
+    monkeypatch.setattr(collars, "_BLOCK", 60)
     rng, image = np.random.default_rng(seed), noise(3, side=200)
     for x, y, side in rng.integers((-20, -20, 1), (200, 200, 34), (3, 3)):
         image[:, max(y, 0) : max(y + side, 0), max(x, 0) : max(x + side, 0)] = 0
     grid = Grid.near(open_scene(drawing.save(tmp_path / f"{seed}.tif", image)), 1.0, tuple(RGB))
-    wanted, side = np.ones((200, 200), np.uint8), fill.fill_side(1.0)
+    wanted, side = np.ones((200, 200), np.uint8), collars.fill_side(1.0)
     in_square = ndimage.binary_opening(np.pad(image[0] == 0, side, constant_values=True), np.ones((side, side)))
-    wanted[ndimage.maximum_filter(in_square[side:-side, side:-side], 2 * fill.FRINGE + 1)] = 0
+    wanted[ndimage.maximum_filter(in_square[side:-side, side:-side], 2 * collars.FRINGE + 1)] = 0
     for box in grid.cells(170):
         assert np.array_equal(reader.read(grid, box, core=box).valid, wanted[box.inside(grid.box)])
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import gpu_roads
-from gpu_roads.methods.learned.model import SHIPPED, load_model
+from gpu_roads.methods.learned.models.loading import SHIPPED, load_model
 from gpu_roads.support.location import stamps
 from tests import drawing
 from tests.drawing import GRID, lines, on_map

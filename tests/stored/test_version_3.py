@@ -10,10 +10,10 @@ import pytest
 import shapely
 
 import gpu_roads
-from gpu_roads.engine.store import WorkFolder
+from gpu_roads.engine.execution.work_folder import WorkFolder
 from tests import drawing
 from tests.drawing import INTERCHANGE, lines, on_map
-from tests.network.test_traffic import interchange
+from tests.network.traffic.test_traffic import interchange
 from tests.stored.unpacking import STORED, unpacked
 
 

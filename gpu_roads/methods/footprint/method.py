@@ -21,15 +21,15 @@ from gpu_roads.methods.footprint.road_tree import KINDS, STEP, TURN_DEG, VERTEX,
 from gpu_roads.methods.radiometry import with_levels
 from gpu_roads.methods.steger import Level
 from gpu_roads.methods.survey import Survey, guess_of
-from gpu_roads.network import forming, twins
+from gpu_roads.network.forming import duplicates, pipeline
 from gpu_roads.network.geometry import leaders
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Flags, Floats, Lines
 from gpu_roads.ops.footprint import MAX_LENGTH, MAX_SPOKES, Wheel, spoke_wheels
 from gpu_roads.ops.kernel import values_at
-from gpu_roads.scene import reader
 from gpu_roads.scene.grid import Box, Grid
 from gpu_roads.scene.overlay import in_frame
+from gpu_roads.scene.pixels import reader
 from gpu_roads.scene.sample import Sample, stacked
 from gpu_roads.support.vectors import LINES, POINTS, read_features
 
@@ -40,7 +40,7 @@ _SEED_CHORD_SPOKES = 0.875
 _THINNEST_SEED_PIXELS = 1.5
 # The trees of so many pixels give the mixture some thousand vertices.
 _MIXTURE_PIXELS = 500_000
-_TWIN_BRANCH_DEG = 35.0
+_DUPLICATE_BRANCH_DEG = 35.0
 _MOST_SMOOTHING = 4.0  # pixels
 
 logger = logging.getLogger(__name__)
@@ -254,8 +254,8 @@ class Footprint(Method[FootprintParams]):
 
     def connect(self, graph: Graph) -> Graph:
         if self.network.twin_m:  # where branches meet, up to three run along one road
-            graph = twins.remove_twins(graph, self.network.twin_m, _TWIN_BRANCH_DEG)
-        graph = forming.connect(graph, self.network)
+            graph = duplicates.remove_duplicates(graph, self.network.twin_m, _DUPLICATE_BRANCH_DEG)
+        graph = pipeline.connect(graph, self.network)
         return graph.with_marks(corner=self._corners(graph))
 
     def _corners(self, graph: Graph) -> NDArray[np.uint8]:

@@ -6,31 +6,36 @@ from typing import Any, ClassVar
 from gpu_roads.backend import Array, Backend
 from gpu_roads.errors import InputError
 from gpu_roads.methods.base import Tile
-from gpu_roads.methods.learned import feeding, running
-from gpu_roads.methods.learned.centrelines import CentrelineMethod
-from gpu_roads.methods.learned.contract import LearnedParams, eased, may_ease, settle_contract, share_for_pixels
-from gpu_roads.methods.learned.model import Model, load_model, standardising_mix
-from gpu_roads.methods.learned.programs import program_of
-from gpu_roads.methods.learned.sureness import Sureness, is_even, trial_patch
+from gpu_roads.methods.learned.calibration import ConfidenceStatistics, is_even, share_for_pixels, trial_patch
+from gpu_roads.methods.learned.inference import predict, preprocessing
+from gpu_roads.methods.learned.inference.programs import program_of
+from gpu_roads.methods.learned.models.loading import Model, load_model, standardising_mix
+from gpu_roads.methods.learned.parameters import (
+    LearnedParams,
+    may_calibrate,
+    resolve_parameters,
+    with_scaled_thresholds,
+)
+from gpu_roads.methods.tracing.centrelines import CentrelineMethod
 from gpu_roads.network.lines import Lines
 from gpu_roads.ops import gaps
 from gpu_roads.scene.grid import Grid
 from gpu_roads.scene.sample import Sample
 
 
-def _is_fed_as_ours(model: Model, params: LearnedParams) -> bool:
+def _has_our_preprocessing(model: Model, params: LearnedParams) -> bool:
     is_standard = params.normalisation == "standard" and params.mean is None and params.std is None
     return is_standard and model.is_plain and params.output != "logits" and params.window is None
 
 
 def _runs_on_our_kernels(model: Model, params: LearnedParams) -> bool:
-    return _is_fed_as_ours(model, params) and program_of(model.content) is not None
+    return _has_our_preprocessing(model, params) and program_of(model.content) is not None
 
 
 def needs_onnx_runtime(path: str | None, stated: dict[str, Any]) -> bool:
     """Whether a GPU needs ONNX Runtime for the model at `path` with the `stated` parameters."""
     model = load_model(path)
-    return not _runs_on_our_kernels(model, settle_contract(model, LearnedParams(**stated)))
+    return not _runs_on_our_kernels(model, resolve_parameters(model, LearnedParams(**stated)))
 
 
 class Learned(CentrelineMethod[LearnedParams]):
@@ -56,15 +61,17 @@ class Learned(CentrelineMethod[LearnedParams]):
                 f"{self.scene.name}: is a radar scene, which the shipped model has never seen; use --method auto"
             )
         self.model = model = load_model(self.options.model)
-        self.params = params = settle_contract(model, self.params)
-        resolution = max(params.resolution_m or 0, self.scene.gsd / model.max_upsampling)
-        self.grid = Grid.near(self.scene, resolution, feeding.input_roles(self.scene, model, params), upsample=True)
+        self.params = params = resolve_parameters(model, self.params)
+        resolution = model.spec.resolution_for(self.scene.gsd, params.resolution_m)
+        self.grid = Grid.near(
+            self.scene, resolution, preprocessing.input_roles(self.scene, model, params), upsample=True
+        )
         self.path_reach = math.ceil(min(params.path_m / self.grid.resolution, gaps.LONGEST_PATH))
         self.tracing_halo = max(self.prepare_tracing(), 2 * self.path_reach)
         self.window = model.window or ((params.window,) * 2 if params.window else None)
         if self.window is None:
             # Far pixels weigh next to nothing, so tracing's halo may overlap the network's.
-            self.align, self.halo = model.stride, max(model.receptive_radius, self.tracing_halo)
+            self.align, self.halo = model.spec.stride, max(model.spec.receptive_radius, self.tracing_halo)
         else:
             self.halo = self.tracing_halo + max(self.window)
 
@@ -76,40 +83,42 @@ class Learned(CentrelineMethod[LearnedParams]):
 
     def fit(self, sample: Sample, backend: Backend) -> None:
         self.mix = standardising_mix(sample)
-        is_ours = _is_fed_as_ours(self.model, self.params)
-        self.scaling = None if is_ours else feeding.Scaling(sample, self.grid, self.model, self.params)
+        is_ours = _has_our_preprocessing(self.model, self.params)
+        self.normalise = None if is_ours else preprocessing.Normalisation(sample, self.grid, self.model, self.params)
         if is_ours and self.params.int8 and backend.name == "cpu":
-            running.byte_program(self.model)  # or each thread's first tile would lay it out
-        if is_ours and may_ease(self.model, self.params):
-            self._ease_thresholds(sample, backend)
+            predict.byte_program(self.model)  # or each thread's first tile would lay it out
+        if is_ours and may_calibrate(self.model, self.params):
+            self._calibrate(sample, backend)
 
-    def _sureness(self, sample: Sample, backend: Backend) -> Sureness:
+    def _confidence(self, sample: Sample, backend: Backend) -> ConfidenceStatistics:
         trial = Tile.of(backend, trial_patch(sample, self.grid, self.model))
-        levels = running.run_model(trial, self.model, self.mix, int8=self.params.int8).levels
-        # The network answers at half the resolution, so more need not leave the device.
-        return Sureness.of(backend.download(levels[::2, ::2].copy())[trial.host.valid[::2, ::2] > 0])
+        levels = predict.run_model(trial, self.model, self.mix, int8=self.params.int8).levels
+        # The network predicts at half the resolution, so more need not leave the device.
+        return ConfidenceStatistics.of(backend.download(levels[::2, ::2].copy())[trial.host.valid[::2, ::2] > 0])
 
-    def _ease_thresholds(self, sample: Sample, backend: Backend) -> None:
-        usual, share = self.params.threshold, share_for_pixels(self.scene.gsd)
+    def _calibrate(self, sample: Sample, backend: Backend) -> None:
+        usual, share = self.params.threshold, share_for_pixels(self.scene.gsd, self.model)
         if not is_even(sample):
-            share = min(share, self._sureness(sample, backend).threshold_share)
-        self.params = eased(self.params, share)
+            share = min(share, self._confidence(sample, backend).threshold_share)
+        self.params = with_scaled_thresholds(self.params, share)
         if self.params.threshold < usual:
             self.guess = (
-                f"the model is unsure of its roads, so they are taken from a probability of {self.params.threshold:g} "
-                f"and not {usual:g} (`threshold` changes that)"
+                f"the model has low confidence here, so roads are taken from a probability of "
+                f"{self.params.threshold:g} and not {usual:g} (`threshold` changes that)"
             )
 
     def detect(self, tile: Tile) -> Lines:
-        if self.scaling is None:
-            return self.trace(tile, *running.run_model(tile, self.model, self.mix, int8=self.params.int8))
+        if self.normalise is None:
+            return self.trace(tile, *predict.run_model(tile, self.model, self.mix, int8=self.params.int8))
         wanted = tile.core.grown(self.tracing_halo)
-        return self.trace(tile, feeding.road_levels(tile, wanted, self.model, self.params, self.scaling, self.window))
+        return self.trace(
+            tile, preprocessing.road_levels(tile, wanted, self.model, self.params, self.normalise, self.window)
+        )
 
     def close_gaps(self, tile: Tile, levels: Array, cells: Array, thinned: Array) -> Array | None:
         if not self.path_reach:
             return None
         window = tile.window(tile.core.grown(self.path_reach))
         ends = gaps.loose_ends(tile.backend, thinned, tile.box[:2], window, self.spacing)
-        limits = gaps.Limits(self.sure_level, self.path_reach, self.params.path_doubt_m / self.grid.resolution)
+        limits = gaps.Limits(self.threshold_level, self.path_reach, self.params.path_doubt_m / self.grid.resolution)
         return gaps.with_paths(tile.backend, levels, cells, ends, limits)

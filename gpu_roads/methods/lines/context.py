@@ -12,10 +12,11 @@ from gpu_roads.methods.base import Tile
 from gpu_roads.methods.channels import whole_blocks
 from gpu_roads.network.lines import Floats
 from gpu_roads.scene.grid import Grid
+from gpu_roads.scene.opening import open_scene
 from gpu_roads.scene.overlay import in_frame
 from gpu_roads.scene.sample import Sample
-from gpu_roads.scene.scene import Scene, open_scene
-from gpu_roads.scene.source import open_dataset, reading
+from gpu_roads.scene.scene import Scene
+from gpu_roads.scene.sources.rasters import open_dataset, reading
 from gpu_roads.support.remote import retried
 from gpu_roads.support.vectors import POLYGONS, is_vector_file, read_features
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_roads.network import gaps
 from gpu_roads.network.chains import Chains
+from gpu_roads.network.forming import gaps
 from gpu_roads.network.geometry import group_means
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Floats, Indices

@@ -1,4 +1,4 @@
-"""Intermap (Hoheisel 2003, 3.2.3 and 4.2): Steger lines, judged by the SAR road operator and moved by snakes."""
+"""Intermap (Hoheisel 2003, 3.2.3 and 4.2): Steger lines, scored by the SAR road operator and moved by snakes."""
 
 import math
 from dataclasses import replace
@@ -17,8 +17,8 @@ from gpu_roads.methods.lines import snakes
 from gpu_roads.methods.lines.fuzzy import Ramp, Trapezoid, falling, rising, trapezoid
 from gpu_roads.methods.lines.line_method import LineMethod
 from gpu_roads.methods.steger import LineParams
-from gpu_roads.network import cleaning, forming, gaps
 from gpu_roads.network.chains import Chains
+from gpu_roads.network.forming import cleaning, gaps, pipeline
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Floats, Indices
 from gpu_roads.ops.radar import RoadOperator, road_scores
@@ -151,7 +151,7 @@ class Intermap(LineMethod[IntermapParams]):
             return graph
         for _ in range(2):
             graph = self._reconnect_collinear(graph)
-        graph = forming.connect(self._reconnect_perpendicular(graph), self.network)
+        graph = pipeline.connect(self._reconnect_perpendicular(graph), self.network)
         return cleaning.drop_small_networks(graph, self.per_edge("trim_m", graph))
 
     def _snaked(self, graph: Graph, chains: Chains) -> tuple[Graph, Floats]:

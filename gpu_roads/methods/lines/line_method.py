@@ -22,9 +22,9 @@ from gpu_roads.methods.channels import (
 from gpu_roads.methods.lines import context, look_alikes
 from gpu_roads.methods.steger import LINK_REACH, SPACING, LineParams, shortest_piece, steger_graph
 from gpu_roads.methods.survey import Survey, guess_of
-from gpu_roads.network import twins
 from gpu_roads.network.chains import Chains
-from gpu_roads.network.gaps import Ends
+from gpu_roads.network.forming import duplicates
+from gpu_roads.network.forming.gaps import Ends
 from gpu_roads.network.geometry import dot, mutual_best, near_pairs, norm
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Indices, Lines
@@ -124,9 +124,9 @@ class LineMethod(Method[P]):
                 radiometry.with_levels(survey.lines_in(channel), *params.levels, root=params.root)
                 for channel in self.channels
             ]
-        # The amplitude of typical ground, where look-alikes are judged against it.
-        judges_echoes = self.scene.sensor == "sar" and params.reject_look_alikes
-        self.typical_echo = typical_amplitude(sample) if judges_echoes else None
+        # The amplitude of typical ground, where look-alikes are compared with it.
+        rates_echoes = self.scene.sensor == "sar" and params.reject_look_alikes
+        self.typical_echo = typical_amplitude(sample) if rates_echoes else None
         if self.options.context is not None and self.context is None:
             self.context = context.EstimatedContext(self.grid, sample)
 
@@ -174,7 +174,7 @@ class LineMethod(Method[P]):
         """One line where several channels or widths found it."""
         if not len(graph) or not np.ptp(graph.marks["source"]):
             return graph
-        return twins.remove_twins(graph, distance, max_angle, agree=True)
+        return duplicates.remove_duplicates(graph, distance, max_angle, agree=True)
 
     def _across_regions(self, graph: Graph) -> Graph:
         """Join the lines of two regions, which stop a step short of each other at their border, or overlap by one."""

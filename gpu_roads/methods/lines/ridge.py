@@ -16,7 +16,7 @@ from gpu_roads.methods.lines.line_method import SOURCES_PER_CHANNEL, LineMethod,
 from gpu_roads.methods.lines.thresholds import yen_thresholds
 from gpu_roads.methods.spectral.clusters import Clusters
 from gpu_roads.methods.steger import LineParams
-from gpu_roads.network import forming
+from gpu_roads.network.forming import pipeline
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Flags, Indices, Lines
 from gpu_roads.ops.kernel import values_at
@@ -108,7 +108,7 @@ class Ridge(LineMethod[RidgeParams]):
             )
         chains = graph.strokes(self.params.max_turn_deg + _LINK_TURN_DEG)
         graph = graph.keep((chains.lengths >= self.per_region("min_chain_m", region_of(graph, chains)))[chains.of_edge])
-        return forming.connect(graph, self.network)
+        return pipeline.connect(graph, self.network)
 
     def _limits(self, graph: Graph, vertices: Indices) -> grouping.Limits:
         region = graph.marks["region"][vertices]
@@ -125,7 +125,7 @@ class Ridge(LineMethod[RidgeParams]):
         return graph.keep(pieces.mean(graph, is_false)[pieces.of_edge] <= 0.5)
 
     def _false_classes(self, graph: Graph) -> Flags:
-        """Judge the classes by the sample's lines. The paper leaves their naming to an operator."""
+        """Label the classes by the sample's lines. The paper leaves their naming to an operator."""
         false = np.zeros(256, bool)
         count = len(self.clusters) if self.clusters is not None else 1 + max(map(len, self.thresholds.values()))
         if not len(graph):

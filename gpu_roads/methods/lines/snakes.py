@@ -6,9 +6,9 @@ A vertex moves along its normal only, so the image is its row of `scores`, one f
 import numpy as np
 
 from gpu_roads.network.chains import Chains
+from gpu_roads.network.forming.smoothing import neighbour_means
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Floats, Indices
-from gpu_roads.network.smoothing import neighbour_means
 
 _GENES = 8
 _BATCH = 8192

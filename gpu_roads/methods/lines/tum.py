@@ -9,8 +9,9 @@ from pydantic import Field
 from gpu_roads.methods.lines.fuzzy import Composition, Ramp, Trapezoid, composed, falling, rising, trapezoid
 from gpu_roads.methods.lines.line_method import SOURCES_PER_CHANNEL, LineMethod, region_of
 from gpu_roads.methods.steger import LineParams
-from gpu_roads.network import cleaning, forming, gaps, junctions, paths, smoothing
+from gpu_roads.network import paths
 from gpu_roads.network.chains import Chains
+from gpu_roads.network.forming import cleaning, gaps, junctions, pipeline, smoothing
 from gpu_roads.network.geometry import best_pairs, least_in_group, point_along, point_index
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Floats
@@ -87,7 +88,7 @@ class Tum(LineMethod[TumParams]):
         is_seed = ~is_gap & (graph.confidence >= self.per_edge("seed_weight", graph))
         cost = graph.lengths / np.maximum(graph.confidence, 1e-3)
         graph = graph.keep(paths.paths_between_seeds(graph, cost, is_seed, params.max_path_m))
-        graph = self._with_shortcuts(forming.connect(graph, self.network), seen)
+        graph = self._with_shortcuts(pipeline.connect(graph, self.network), seen)
         return cleaning.drop_small_networks(graph, self.per_edge("min_distance_m", graph))
 
     def rate(self, graph: Graph) -> Graph:

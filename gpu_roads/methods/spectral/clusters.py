@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from gpu_roads.backend import Array, Backend
 from gpu_roads.methods.base import Tile
 from gpu_roads.ops.kmeans import assign_clusters, cluster_planes, first_centres, fit_kmeans
-from gpu_roads.scene.band_names import RGB
+from gpu_roads.scene.bands.names import RGB
 from gpu_roads.scene.sample import Sample, standardising
 
 # Table 2.2: bright pavement, in standard deviations from each band's mean.
@@ -39,7 +39,7 @@ def signature_membership(
 ) -> NDArray[np.float64]:
     """The mean of the bands' memberships, as in tables 2.3 and 2.4; the thesis's text says product.
 
-    A scene with none of the signature's bands is judged as if its bands were green.
+    A scene with none of the signature's bands is scored as if its bands were green.
     """
     known = [index for index, role in enumerate(roles) if role in signature]
     means = [signature[roles[index]] for index in known] if known else signature["green"]

@@ -226,7 +226,7 @@ class Spectral(Method[SpectralParams]):
 
 
 def _clipped(ends: NDArray[Any], cells: NDArray[Any], step: int) -> NDArray[Any]:
-    """Cut segments to their cells. One that runs along an edge stays in both, for the twin to go later."""
+    """Cut segments to their cells. One that runs along an edge stays in both, and the duplicate goes later."""
     along = ends[:, 1] - ends[:, 0]
     slack = np.where(np.abs(along) < _ALONG_EDGE * norm(along)[:, None], 1.0, 0.0)
     along = np.where(along == 0, 1e-12, along)

@@ -1,6 +1,6 @@
 """Each road's class, in OpenStreetMap's words, and the speed that goes with it.
 
-Two small perceptrons judge each place on a stroke. The first sees the shape alone, and the second also what the first
+Two perceptrons classify each place on a stroke. The first sees the shape alone, and the second also what the first
 made of the roads around. Their weights come from `python -m bench.traffic DATA --fit`.
 """
 
@@ -13,29 +13,21 @@ import numpy as np
 
 from gpu_roads.backend.graphs import groups_of
 from gpu_roads.network.chains import Chains
+from gpu_roads.network.highways import (
+    FAR_M,
+    FIRST_LINK,
+    MOTORWAY,
+    PRIMARY,
+    RESIDENTIAL,
+    SECONDARY,
+    SERVICE,
+    TERTIARY,
+)
 from gpu_roads.network.lines import Flags, Floats, Indices
-from gpu_roads.network.traffic.shape import FAR_M, Shape
+from gpu_roads.network.traffic.shape import Shape
 from gpu_roads.network.traffic.strokes import STEP_M
 
 WEIGHTS = Path(__file__).with_name("classes.json")
-# The perceptrons tell these apart.
-MOTORWAY, PRIMARY, SECONDARY, TERTIARY, RESIDENTIAL = range(5)
-_SERVICE = 5
-# In km/h: usual speeds of travel, not limits.
-SPEEDS_KPH = {
-    "motorway": 100.0,
-    "primary": 65.0,
-    "secondary": 55.0,
-    "tertiary": 40.0,
-    "residential": 25.0,
-    "service": 15.0,
-    "motorway_link": 50.0,
-    "primary_link": 40.0,
-    "secondary_link": 35.0,
-    "tertiary_link": 30.0,
-}
-HIGHWAYS = np.array(list(SPEEDS_KPH), object)
-_FIRST_LINK = list(SPEEDS_KPH).index("motorway_link")
 # A link is a stroke up to this long that leaves a longer one in a fork. One of a lesser road is a slip lane.
 _LINK_M, _SLIP_M = 800.0, 200.0
 # A service road is a dead end up to this long, or a short road that is narrower than this.
@@ -44,9 +36,9 @@ _DRIVE_M, _LANE_M, _LANE_WIDTH_M = 60.0, 200.0, 4.5
 # a lane is 3.5 m wide, and a street seldom has more than two.
 _WIDE_M = (11.0, 21.0)
 _LOGITS_PER_M = np.array([0.15, 0.3, 0.25, 0.15, 0.0], np.float32)[:, None]
-# A motorway is a stretch of likely places, joined along strokes and at forks, with this many metres of sure ones.
+# A motorway is a stretch of likely places, joined along strokes and at forks, with this many metres of confident ones.
 # Less is enough where the border hides the rest. These are chosen by cross-validation on the map of Rotterdam.
-_LIKELY, _SURE, _MOTORWAY_M, _CUT_MOTORWAY_M = 0.15, 0.75, 2500.0, 300.0
+_LIKELY, _CONFIDENT, _MOTORWAY_M, _CUT_MOTORWAY_M = 0.15, 0.75, 2500.0, 300.0
 # Main roads are rare, so a place is taken as a lesser road only from a little over even odds.
 _LESSER = 0.55
 
@@ -99,10 +91,10 @@ class Classes:
         first, second = np.concatenate([along, place[tip]]), np.concatenate([along + 1, place[stem]])
         is_link = is_likely[first] & is_likely[second]
         count, stretch = groups_of(len(belief), first[is_link], second[is_link])
-        sure_m = np.bincount(stretch, belief >= _SURE, count) * STEP_M
+        confident_m = np.bincount(stretch, belief >= _CONFIDENT, count) * STEP_M
         ends = np.column_stack([strokes.first_place[:-1], strokes.first_place[1:] - 1])
         goes_on = np.bincount(stretch[ends[self.is_cut_off[strokes.chains.ends]]], minlength=count) > 0
-        return belief * (sure_m >= np.where(goes_on, _CUT_MOTORWAY_M, _MOTORWAY_M))[stretch] * is_likely
+        return belief * (confident_m >= np.where(goes_on, _CUT_MOTORWAY_M, _MOTORWAY_M))[stretch] * is_likely
 
     @cached_property
     def of_place(self) -> Indices:
@@ -139,8 +131,8 @@ class Classes:
     def of_edges(self) -> Indices:
         """Each edge's place in `HIGHWAYS`; a road has that of its middle."""
         strokes, chains = self.shape.strokes, self.shape.strokes.graph.chains
-        code = np.where(self._is_service(), _SERVICE, self.of_place + _FIRST_LINK * self._is_link())
+        code = np.where(self._is_service(), SERVICE, self.of_place + FIRST_LINK * self._is_link())
         middle = (chains.offsets[:-1] + chains.offsets[1:] - 2) // 2 - np.arange(len(chains))
         of_road = code[strokes.place_of_edge[chains.steps[middle]]]
-        of_road[self.ramps] = _FIRST_LINK + MOTORWAY
+        of_road[self.ramps] = FIRST_LINK + MOTORWAY
         return of_road[chains.of_edge]

@@ -6,19 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_roads.network.chains import Chains, edge_of
+from gpu_roads.network.forming.junctions import crossing_edges
 from gpu_roads.network.geometry import dot, group_means, least_in_group, near_pairs, norm, point_along, unit
-from gpu_roads.network.graph import GRAIN, Graph
-from gpu_roads.network.junctions import crossing_edges
+from gpu_roads.network.graph import ORIENTATION, Graph
 from gpu_roads.network.lines import Flags, Floats, Indices
 from gpu_roads.network.traffic.classes import Classes
 from gpu_roads.network.traffic.strokes import Arms
 
 # An invented overpass cuts routes, so one road must be a motorway with the first probability. The second is enough if
-# its twin crosses beside it, or the image shows one road's edges running over the other; the third if both roads are.
+# its dual crosses beside it, or the image shows one road's edges running over the other; the third if both roads are.
 # They are chosen on the map of Rotterdam.
-_SURE, _SURE_IF_BACKED, _SURE_OF_BOTH = 0.7, 0.2, 0.3
+_CONFIDENT, _CONFIDENT_IF_BACKED, _CONFIDENT_OF_BOTH = 0.7, 0.2, 0.3
 # The share of the gradients at a junction that must run along one road, beyond those across it, to be seen so.
-_CLEAR_GRAIN = 0.35
+_CLEAR_ORIENTATION = 0.35
 # An arm belongs to the road along whose axis it lies within about 37 degrees.
 _ALONG = 0.8
 # The two roads' vertices move this far along their roads, so that they share none.
@@ -77,25 +77,27 @@ class Crossings(NamedTuple):
         return group_means(self.crossing + count * self.is_second, values, 2 * count).reshape(2, count)
 
 
-def as_grain(direction: Floats) -> Floats:
+def as_orientation(direction: Floats) -> Floats:
     """A direction (..., 2) without its sign, as the complex number of twice its angle."""
     return np.asarray((direction[..., 0] + 1j * direction[..., 1]) ** 2)
 
 
 def _first_is_seen_on_top(graph: Graph, crossings: Crossings, known: Known | None) -> tuple[Floats, Flags]:
     """From -1 to 1, how clearly the first road's edges run on over the second; and which crossings are known."""
-    grain = graph.marks.get(GRAIN, np.zeros(len(graph.xy), np.complex64))[crossings.vertex]
-    is_known = np.zeros(len(grain), bool)
+    orientation = graph.marks.get(ORIENTATION, np.zeros(len(graph.xy), np.complex64))[crossings.vertex]
+    is_known = np.zeros(len(orientation), bool)
     if known is not None:
         own, other = near_pairs(np.concatenate([graph.xy[crossings.vertex], known.xy]), _SAME_PLACE_M)
-        is_pair = (own < len(grain)) & (other >= len(grain))
-        is_known[own[is_pair]], grain[own[is_pair]] = True, as_grain(known.upper[other[is_pair] - len(grain)])
-    first, second = (np.real(grain * as_grain(axis).conj()) for axis in crossings.axes)
+        is_pair = (own < len(orientation)) & (other >= len(orientation))
+        own, other = own[is_pair], other[is_pair] - len(orientation)
+        nearest = least_in_group(own, norm(graph.xy[crossings.vertex[own]] - known.xy[other]))
+        is_known[own], orientation[own[nearest]] = True, as_orientation(known.upper[other[nearest]])
+    first, second = (np.real(orientation * as_orientation(axis).conj()) for axis in crossings.axes)
     return (first - second) / 2, is_known
 
 
 def part_levels(graph: Graph, classes: Classes, known: Known | None, *, find_new: bool) -> Graph:
-    """Part the roads at each overpass, and give the upper one a bridge with the trait `layer` 1."""
+    """Part the roads at each overpass, and give the upper one a bridge with the attribute `layer` 1."""
     shape, arms = classes.shape, classes.shape.strokes.arms
     crossings = Crossings.of(graph, arms)
     place = shape.strokes.place_of_arm[crossings.arm]
@@ -104,13 +106,13 @@ def part_levels(graph: Graph, classes: Classes, known: Known | None, *, find_new
     np.maximum.at(has_ramp, shape.alongside[0], has_ramp[shape.alongside[1]])
     motorway = crossings.by_road((classes.motorway * has_ramp)[place])
     first_on_top, is_known = _first_is_seen_on_top(graph, crossings, known)
-    is_seen = np.abs(first_on_top) > _CLEAR_GRAIN
-    is_twinned = crossings.by_road(shape.here("twinned")[place]) >= 0.5
+    is_seen = np.abs(first_on_top) > _CLEAR_ORIENTATION
+    is_dual = crossings.by_road(shape.here("dual")[place]) >= 0.5
     # A ramp looks like its motorway, but it does meet the road at its foot, and ends there or just beyond.
     goes_on = crossings.by_road(shape.near("ends on a road")[place]) < _ENDS_NEAR
     is_ramp = crossings.by_road(1.0 * np.isin(Chains.of_end(arms.end[crossings.arm]), classes.ramps)) > 0
-    needed = np.select([is_twinned | is_seen, is_ramp], [_SURE_IF_BACKED, np.inf], _SURE)
-    is_new = (goes_on & (motorway >= needed)).any(axis=0) | (goes_on & (motorway >= _SURE_OF_BOTH)).all(axis=0)
+    needed = np.select([is_dual | is_seen, is_ramp], [_CONFIDENT_IF_BACKED, np.inf], _CONFIDENT)
+    is_new = (goes_on & (motorway >= needed)).any(axis=0) | (goes_on & (motorway >= _CONFIDENT_OF_BOTH)).all(axis=0)
     wanted = is_known | (find_new & is_new)
     # Where the image does not tell, the motorway is put on top, as it is at two in three of Rotterdam's.
     second_on_top = np.where(is_seen, first_on_top < 0, motorway[1] > motorway[0])[wanted]
@@ -145,17 +147,17 @@ def _parted(graph: Graph, arms: Arms, crossings: Crossings, second_on_top: Flags
     edge = chains.steps[np.minimum(inner, outer) - Chains.of_end(end)]
     share = norm(chains.points_from_ends(end, _SPAN_M) - chains.xy[inner]) / np.maximum(graph.lengths[edge], 1e-9)
     is_backward = graph.edges[edge, 0] != chains.vertices[inner]
-    parted = replace(parted, xy=xy, edges=edges, traits=graph.traits | {"layer": layer})
+    parted = replace(parted, xy=xy, edges=edges, attributes=graph.attributes | {"layer": layer})
     parted, cuts = parted.split(edge, np.abs(is_backward - share.clip(_OFF_VERTEX, 1 - _OFF_VERTEX)))
     leaves_cut = np.isin(parted.edges[:, 1], cuts[is_backward]) | np.isin(parted.edges[:, 0], cuts[~is_backward])
-    parted.traits["layer"][leaves_cut] = 0
+    parted.attributes["layer"][leaves_cut] = 0
     return parted
 
 
 def crossings_without_node(graph: Graph) -> Known:
-    """The overpasses of a finished network. An upper road has the higher trait `layer`; else its direction is 0."""
+    """The overpasses of a finished network. An upper road has the higher attribute `layer`; else its direction is 0."""
     first, second, fractions = crossing_edges(graph)
-    layer = graph.traits.get("layer", np.zeros(len(graph)))
+    layer = graph.attributes.get("layer", np.zeros(len(graph)))
     upper = np.where(layer[first] > layer[second], first, second)
     direction = unit(graph.vectors[upper]) * (layer[first] != layer[second])[:, None]
     return Known(point_along(graph.segments[first], fractions[0]), direction)

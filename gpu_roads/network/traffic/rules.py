@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_roads.network import outline
+from gpu_roads.network.forming import outline
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.traffic.classes import Classes
 from gpu_roads.network.traffic.overpasses import Known, part_levels
@@ -19,12 +19,12 @@ _BORDER_M = 8.0
 
 @timed("network:traffic")
 def for_routing(graph: Graph, area: Any, *, overpasses: bool, known: Known | None = None) -> Graph:
-    """Give each edge the traits `highway` and `layer`, and part the roads at overpasses. Those `known` always stay.
+    """Give each edge the attributes `highway` and `layer`, and part the roads at overpasses. Those `known` always stay.
 
     `area` is the ground that is in view.
     """
     if not len(graph):
         return graph
     classes = Classes(Shape(Strokes.of(graph)), outline.near_border(graph, area, _BORDER_M))
-    graph = replace(graph, traits={"highway": classes.of_edges(), "layer": np.zeros(len(graph), np.int8)})
+    graph = replace(graph, attributes={"highway": classes.of_edges(), "layer": np.zeros(len(graph), np.int8)})
     return part_levels(graph, classes, known, find_new=overpasses)

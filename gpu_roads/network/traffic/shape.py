@@ -6,18 +6,19 @@ from functools import cached_property
 import numpy as np
 
 from gpu_roads.network.geometry import cross, degrees_between, dot, near_pairs
+from gpu_roads.network.highways import FAR_M
 from gpu_roads.network.lines import Floats, Indices
 from gpu_roads.network.traffic.strokes import STEP_M, Strokes
 
-NEAR_M, FAR_M = 125.0, 500.0
-# Another road runs alongside if it lies within this distance and angle. A carriageway's twin is nearer than the first.
-_TWIN_M, _ALONGSIDE_M, _ALONGSIDE_DEG = 26.0, 45.0, 15.0
+NEAR_M = 125.0
+# Another road runs alongside if it lies within this distance and angle. The other carriageway is nearer than the first.
+_DUAL_M, _ALONGSIDE_M, _ALONGSIDE_DEG = 26.0, 45.0, 15.0
 # A ramp leaves at under this angle. A side road is a major one if its stroke is at least this long.
 _FORK_DEG, _MAJOR_M = 30.0, 400.0
 # Turns of more degrees between two places count as this many. Under the second number, a road is straight.
 _SHARP_DEG, _STRAIGHT_DEG = 30.0, 3.0
 MEASURES = (
-    "turn", "straight", "twinned", "alongside", "between", "side road", "major side road", "crossing", "fork",
+    "turn", "straight", "dual", "alongside", "between", "side road", "major side road", "crossing", "fork",
     "dead end", "ends on a road", "ends in a fork", "short road",
 )  # fmt: skip
 # Those that count events along the road, where the others are shares of its length.
@@ -84,7 +85,7 @@ class Shape:
         values = {
             "turn": np.minimum(turn / _SHARP_DEG, 1),
             "straight": turn < _STRAIGHT_DEG,
-            "twinned": at(beside[np.abs(aside) < _TWIN_M]) > 0,
+            "dual": at(beside[np.abs(aside) < _DUAL_M]) > 0,
             "alongside": at(beside) > 0,
             "between": (at(beside[aside > 0]) > 0) & (at(beside[aside < 0]) > 0),
             "side road": at(place[own[is_side]], 1 / 2),

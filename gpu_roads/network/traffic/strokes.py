@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from gpu_roads.network.chains import Chains, other_half, pair_at_plain_vertices
+from gpu_roads.network.forming.junctions import sibling_ends
 from gpu_roads.network.geometry import degrees_between, mutual_best, ranks_within, unit
 from gpu_roads.network.graph import Graph
-from gpu_roads.network.junctions import sibling_ends
 from gpu_roads.network.lines import Floats, Indices
 
 STEP_M = 25.0

@@ -1,0 +1,37 @@
+"""A road mask or probability raster, from any model, as a network."""
+
+import numpy as np
+from pydantic import Field
+
+from gpu_roads.backend import Backend
+from gpu_roads.methods.base import Tile
+from gpu_roads.methods.tracing.centrelines import CentrelineMethod, CentrelineParams
+from gpu_roads.network.lines import Lines
+from gpu_roads.ops.channels import grey_levels
+from gpu_roads.ops.skeleton import close_pinholes
+from gpu_roads.scene.grid import Grid
+from gpu_roads.scene.sample import Sample
+
+
+class VectorizeParams(CentrelineParams):
+    full_scale: float | None = Field(
+        None, gt=0, le=1e9, description="the value that stands for probability 1; by default it is guessed"
+    )
+
+
+class Vectorize(CentrelineMethod[VectorizeParams]):
+    """Its scene is read as one band, the road's probability times 255."""
+
+    name = "vectorize"
+    params_class = VectorizeParams
+
+    def prepare(self) -> None:
+        self.grid = Grid.near(self.scene, 0.0, ("pan",))
+        self.halo = self.prepare_tracing()
+
+    def fit(self, sample: Sample, backend: Backend) -> None:
+        """There is nothing to learn."""
+
+    def detect(self, tile: Tile) -> Lines:
+        levels = grey_levels(tile.backend, tile.pixels, tile.valid, np.array([1.0, 0.0]))
+        return self.trace(tile, close_pinholes(tile.backend, levels))

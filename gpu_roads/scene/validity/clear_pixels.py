@@ -1,0 +1,133 @@
+"""Telling clear ground from cloud, snow, glint and open sea, which must not set a scene's statistics.
+
+Such cover is either far brighter than the ground, or smooth and outside the ground's usual brightness.
+Where the sea has most of the scene, the land is far brighter than it too, but has more detail.
+All are tested in small blocks and against the scene itself, so the units of the samples do not matter.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_roads.scene.grid import Patch
+from gpu_roads.scene.pixels.collars import all_in_square
+
+_BLOCK = 16
+# A block is smooth if it has under this share of the roughness of the roughest blocks (this percentile).
+_SMOOTH_SHARE, _ROUGHEST = 0.12, 97
+# The percentiles of brightness, among the pixels of rough blocks, between which smooth ground is usual.
+_USUAL = (10, 90)
+# A block glares if its mean lies this many times further above the ground's median than the dark ground lies below.
+# On the labelled scenes, that takes only the largest white roofs.
+_GLARE_SPREADS, _DARK = 5.0, 5
+# Cover is three blocks wide, which a road is not, unless it glares by this many or is a scrap of a cloud.
+_BLINDING_SPREADS = 15.0
+_LEAST_INSIDE = 0.1  # the share of a bright area's blocks whose neighbours all belong to it
+# Cover with a smaller share of the blocks hardly moves the statistics.
+_LEAST_COVER = 0.05
+# With fewer blocks of ground than this, the cover is all that there is to go by.
+_LEAST_BLOCKS = 16
+# Pure noise changes as much over four pixels as over one. Land changes at least, and noisy water at most, so much more.
+_SHAPED, _NOISY = 1.15, 1.35
+# Most land changes at least this many times as much as calm water, both over one pixel and over four.
+# A billowing cloud does so only over four, and a glint's ripples only over one.
+_CALM = 3.0
+
+
+class _Blocks(NamedTuple):
+    """Descriptions (n,) of wholly valid blocks."""
+
+    level: NDArray[Any]  # mean brightness
+    around: NDArray[Any]  # the least level of the block and its neighbours
+    fine: NDArray[Any]  # mean size of the second difference, which a cloud's soft edge lacks
+    coarse: NDArray[Any]  # the same, over four pixels
+    pixels: NDArray[Any]  # (n, 16) the brightness of a few pixels
+
+
+def _blocks_of(patch: Patch) -> tuple[NDArray[np.bool_], _Blocks]:
+    """Which blocks (rows, columns) of a patch are wholly valid, and their descriptions."""
+    rows, cols = (side // _BLOCK for side in patch.valid.shape)
+
+    def in_blocks(image: NDArray[Any], step: int) -> NDArray[Any]:
+        """Every `step`th row, as (rows, columns, rows in a block, columns in a block)."""
+        part = image[: rows * _BLOCK : step, : cols * _BLOCK]
+        return part.reshape(rows, _BLOCK // step, cols, _BLOCK).swapaxes(1, 2)
+
+    whole = np.asarray(in_blocks(patch.valid, 1).all(axis=(2, 3)))
+    brightness = sum(in_blocks(band, 4)[whole].astype(np.float32) for band in patch.pixels)
+    assert isinstance(brightness, np.ndarray)
+    fine, coarse = (np.abs(np.diff(brightness, 2, axis)).mean(axis=(1, 2)) for axis in (2, 1))
+    pixels = brightness[:, :, ::4].reshape(len(brightness), 16)
+    levels = np.full((rows + 2, cols + 2), np.inf, np.float32)
+    levels[1:-1, 1:-1][whole] = level = brightness.mean(axis=(1, 2))
+    around = np.min([levels[down : down + rows, right : right + cols] for down, right in np.ndindex(3, 3)], axis=0)
+    return whole, _Blocks(level, around[whole], fine, coarse, pixels)
+
+
+def _is_coast(blocks: _Blocks, bright: NDArray[np.bool_], dark: NDArray[np.bool_]) -> bool:
+    """Whether the `bright` blocks are land, and the `dark` ones water that is calm or shows only noise."""
+
+    def is_shaped(part: NDArray[np.bool_], factor: float) -> bool:
+        return bool(np.median(blocks.coarse[part]) > factor * np.median(blocks.fine[part]))
+
+    def exceeds(values: NDArray[Any], factor: float) -> bool:
+        return bool(np.percentile(values[bright], 25) > factor * np.median(values[dark]))
+
+    is_calm = exceeds(blocks.fine, _CALM) and exceeds(blocks.coarse, _CALM)
+    is_water = is_calm or not is_shaped(dark, _NOISY)
+    return is_water and is_shaped(bright, _SHAPED) and exceeds(blocks.fine, 1)
+
+
+def _is_cover(blocks: _Blocks, land: NDArray[np.bool_] | None = None) -> NDArray[np.bool_]:
+    """Which blocks look like cover, and which of them are blinding: (2, blocks). The ground is sought in `land`."""
+    level, pixels, roughness = blocks.level, blocks.pixels, blocks.fine + blocks.coarse / 4
+    glares = np.zeros(len(level), bool)
+    sought = ~glares if land is None else land
+    # Noise grows with brightness, and the ripples of a glint must not make the ground look smooth beside them.
+    texture = roughness / np.sqrt(np.abs(level) + np.abs(level).mean() / 4 + 1e-30)
+    for _ in range(3):  # each round's ground is purer than the last one's
+        is_rough = sought & (texture >= _SMOOTH_SHARE * np.percentile(texture[sought & ~glares], _ROUGHEST))
+        dark, low, middle, high = np.percentile(pixels[is_rough & ~glares], (_DARK, _USUAL[0], 50, _USUAL[1]))
+        # On even ground the dark half has no spread, and the roughness stands in for it.
+        spread = max(middle - dark, np.median(roughness[is_rough & ~glares]))
+        glare = middle + _GLARE_SPREADS * spread
+        glares = level > glare
+    blinding, is_inside = middle + _BLINDING_SPREADS * spread, blocks.around > glare
+    # Bright roads on even ground glare too, but have no inside.
+    if glares.mean() >= _LEAST_COVER and is_inside.sum() >= _LEAST_INSIDE * glares.sum():
+        if land is None and _is_coast(blocks, is_inside, ~glares):
+            return _is_cover(blocks, land=glares)
+        # A scrap fills over half of its block with the cloud's brightness.
+        blinding = min(blinding, (middle + np.median(level[is_inside])) / 2)
+    margin = 0.05 * (high - low)
+    is_unusual = (level < low - margin) | (level > high + margin)
+    return np.stack([glares | (~is_rough & is_unusual), glares & (level > blinding)])
+
+
+def _grown(blocks: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    return ~all_in_square(~np.pad(blocks, 1), 3)
+
+
+def clear_pixels(patches: Sequence[Patch]) -> list[NDArray[np.bool_]]:
+    """Return a mask (rows, columns) for each patch: its valid pixels, less any wide cover and its fringe."""
+    if not patches:
+        return []
+    valid = [patch.valid > 0 for patch in patches]
+    wholes, blocks = zip(*map(_blocks_of, patches), strict=True)
+    counts = [len(part.level) for part in blocks]
+    if sum(counts) < 2 * _LEAST_BLOCKS:
+        return valid
+    is_cover = _is_cover(_Blocks(*map(np.concatenate, zip(*blocks, strict=True))))
+    if is_cover[0].mean() < _LEAST_COVER:
+        return valid
+    masks = []
+    for known, whole, covered in zip(valid, wholes, np.split(is_cover, np.cumsum(counts)[:-1], axis=1), strict=True):
+        looks_so, is_blinding = np.zeros((2, *whole.shape), bool)
+        looks_so[whole], is_blinding[whole] = covered
+        is_wide = all_in_square(np.pad(looks_so, 1), 3)
+        # The fringe goes too, and so do the blocks that are not whole, which were never tested.
+        cover = np.pad(_grown(_grown(is_wide) | is_blinding) | ~whole, (0, 1), constant_values=True)
+        masks.append(known & ~cover.repeat(_BLOCK, 0).repeat(_BLOCK, 1)[: known.shape[0], : known.shape[1]])
+    return masks if sum(map(np.count_nonzero, masks)) >= _LEAST_BLOCKS * _BLOCK**2 else valid

@@ -1,0 +1,175 @@
+"""One training run: from labelled scenes, through checkpoints, to a network."""
+
+import hashlib
+import io
+import math
+import pickle
+import time
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
+from dataclasses import asdict, dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from gpu_roads.errors import InputError
+from gpu_roads.methods.learned.models.architectures import ARCHITECTURES, FIRST, LARGE, SMALL
+from gpu_roads.methods.learned.models.loading import ONCE_SHIPPED, load_model
+from gpu_roads.scene.bands.roles import parse_roles
+from gpu_roads.support.files import staged
+from gpu_roads.support.location import Location, content_digest
+from gpu_roads.training.data.dataset import TrainingSet
+from gpu_roads.training.data.pairs import Pair
+from gpu_roads.training.fit.batches import draw_batch
+from gpu_roads.training.fit.hard_examples import mine_hard_examples
+from gpu_roads.training.fit.loader import LoadedBatch, Loader
+from gpu_roads.training.fit.optimiser import Trainer
+from gpu_roads.training.models.network import RoadNet
+from gpu_roads.training.models.teacher import Teacher
+
+CHECKPOINT_VERSION = 3
+_NEW_IN_VERSION_3 = ("pixels", "labels", "--road", "--bands", "--gsd", "--nodata")
+_SAVE_EVERY_S = 60.0
+_CALIBRATION_BATCHES = 64
+_MOST_LOADERS = 4  # threads that load batches; more would wait for the interpreter's lock
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that decides the result, but for the data."""
+
+    steps: int
+    batch_size: int
+    rate: float
+    seed: int
+    shares: tuple[float, ...] | None
+    start: str | None  # SHA-256 of the model that is fine-tuned, and after a comma that of one blended in
+    design: str
+    teacher: str | None  # SHA-256 too; of several, with commas between
+    minutes: float | None = None  # of learning, after which fewer steps will do
+    resolution_m: float = 1.0
+
+
+class Pace(NamedTuple):
+    """How the learning went."""
+
+    steps: int
+    crops_per_s: float
+    waiting_share: float  # of its time, for the next batch
+
+
+def checkpoint_path(output: Path) -> Path:
+    return output.with_name(output.name + ".checkpoint")
+
+
+def _identity_of(sets: list[list[Pair]], scene_options: dict[str, Any]) -> dict[str, Any]:
+    """All of the data that decides the result. Files count by their content, so that they may move."""
+    digest_of = cache(lambda path: content_digest(Location.of(path)))
+
+    def of_all(describe: Callable[[Pair], Any]) -> str:
+        return hashlib.sha256(repr([[describe(pair) for pair in pairs] for pairs in sets]).encode()).hexdigest()
+
+    bands = scene_options.get("bands")
+    return {
+        "scenes": of_all(lambda pair: pair.image.name),
+        "pixels": of_all(lambda pair: digest_of(pair.image)),
+        "labels": of_all(lambda pair: digest_of(pair.roads)),
+        "--road": sets[0][0].road,
+        "--bands": bands and parse_roles(bands),
+        "--gsd": scene_options.get("gsd"),
+        "--nodata": repr(scene_options.get("nodata")),  # NaN equals nothing
+    }
+
+
+def fit_network(
+    net: RoadNet,
+    sets: list[list[Pair]],
+    recipe: Recipe,
+    checkpoint: Path,
+    *,
+    teachers: Sequence[Teacher],
+    device: str,
+    cores: int,
+    scene_options: dict[str, Any],
+    on_step: Callable[[int, int, float], None],
+) -> tuple[RoadNet, list[NDArray[Any]], Pace]:
+    """Train `net`, or the network of `checkpoint` where that exists.
+
+    Returns it, typical batches of its input, and the pace. `on_step` gets the step, the steps and the loss.
+    """
+    identity = asdict(recipe) | _identity_of(sets, scene_options)
+    state = None
+    if checkpoint.exists():
+        identity, state = _read_checkpoint(checkpoint, identity, device)
+    datasets = [TrainingSet(pairs, net.spec, scene_options, cores) for pairs in sets]
+    # Hard examples are mined before a checkpoint replaces the network, so that a resumed run cuts the same crops. A
+    # large model is its own teacher: most of what it gets wrong are faults of the labels.
+    if recipe.start and (teachers or net.spec.name != LARGE.name):
+        for one in datasets:
+            mine_hard_examples(one, net, teachers, device)
+    if identity["design"] != net.spec.name:
+        net = RoadNet(ARCHITECTURES[identity["design"]])
+    trainer = Trainer(
+        net, steps=recipe.steps, rate=recipe.rate, device=device, seconds=60 * (recipe.minutes or math.inf)
+    )
+    if state is not None:
+        trainer.restore(state)
+    # By default a small set weighs more than its size, so that a large one does not drown it.
+    shares = recipe.shares or [sum(piece.area for piece in one.pieces) ** 0.5 for one in datasets]
+    loader = Loader(datasets, shares, teachers, recipe.batch_size, recipe.seed, device)
+    saved = time.monotonic()
+    with closing(_prefetched(loader, range(trainer.step, recipe.steps), cores)) as made:
+        for loss in trainer.run(made):
+            if trainer.step == trainer.steps or time.monotonic() - saved > _SAVE_EVERY_S:
+                content = io.BytesIO()  # PyTorch reports a full disk as an error of its own
+                torch.save({"version": CHECKPOINT_VERSION, "identity": identity, "trainer": trainer.state()}, content)
+                with staged(checkpoint) as path:
+                    path.write_bytes(content.getvalue())
+                saved = time.monotonic()
+            on_step(trainer.step, trainer.steps, loss)
+    rng, seconds = np.random.default_rng(recipe.seed), trainer.seconds or math.inf
+    pace = Pace(
+        trainer.step, round(trainer.step * recipe.batch_size / seconds, 1), round(trainer.seconds_waited / seconds, 3)
+    )
+    return net, [draw_batch(datasets, shares, 2, rng).image.numpy() for _ in range(_CALIBRATION_BATCHES)], pace
+
+
+def _prefetched(loader: Loader, steps: range, cores: int) -> Generator[LoadedBatch, None, None]:
+    """Share the cores out between loading batches and learning from them."""
+    if loader.device == "cuda":
+        torch.set_num_threads(1)
+        torch.backends.cudnn.benchmark = True  # from here on, all batches have one shape
+        return loader.from_processes(steps, max(cores - 1, 1))
+    # A teacher's batch takes about as long to load as to learn.
+    loading_cores = min(cores // 2, _MOST_LOADERS) if loader.teachers else 0
+    torch.set_num_threads(cores - loading_cores)
+    # Where loading is the slower half, one more thread takes up the time that the learning waits.
+    return loader.of_steps(steps, min(loading_cores + 1, _MOST_LOADERS) if loading_cores else 0)
+
+
+def _read_checkpoint(path: Path, identity: dict[str, Any], device: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return what identifies the run that wrote `path`, and its trainer's state, if it is the run of `identity`."""
+    try:
+        stored = torch.load(path, map_location=device, weights_only=True)
+        version, theirs, state = stored["version"], stored["identity"], dict(stored["trainer"])
+    except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, TypeError, IndexError):
+        raise InputError(f"{path}: is no training checkpoint; delete it to start afresh") from None
+    if version > CHECKPOINT_VERSION:
+        raise InputError(f"{path}: was written by a newer gpu-roads; upgrade, or delete it to start afresh")
+    if version == 1:  # it had one design, and no teacher
+        theirs = theirs | {"design": FIRST.name, "teacher": None}
+    if version < 3:  # it knew its data only by the scenes' names
+        theirs = {key: value for key, value in identity.items() if key in _NEW_IN_VERSION_3} | theirs
+    theirs = {"resolution_m": Recipe.resolution_m} | theirs
+    # The same command once meant an earlier shipped model, or the design before the present small one.
+    if theirs.get("start") in ONCE_SHIPPED and identity["start"] == load_model(None).sha256:
+        identity = identity | {"start": theirs["start"]}
+    if theirs.get("design") == FIRST.name and identity["design"] == SMALL.name:
+        identity = identity | {"design": FIRST.name}
+    if changed := [key for key in identity if theirs.get(key) != identity[key]]:
+        raise InputError(f"{path}: is from a run with other {', '.join(changed)}; repeat that command, or delete it")
+    return identity, state

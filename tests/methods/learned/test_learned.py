@@ -1,0 +1,73 @@
+"""The shipped model, and the tracing of its probabilities."""
+
+import numpy as np
+import pytest
+import shapely
+
+import gpu_roads
+from gpu_roads.methods.learned.models.loading import SHIPPED, load_model
+from tests import drawing
+from tests.drawing import NORTH_UP, lines, on_map
+from tests.models import write_model
+
+
+def test_the_shipped_model_is_small_and_sees_no_farther_than_it_says(cpu):
+    model = load_model(None)
+    assert SHIPPED.stat().st_size < 8e6
+    image = np.random.default_rng(0).normal(size=(3, 352, 352)).astype(np.float32)
+    infer = cpu.network(model.content)
+    [plain] = infer(image, [(352, 352)])
+    for place in range(168, 168 + model.spec.stride):
+        poked = image.copy()
+        poked[:, place, place] += 1000
+        reach = np.abs(np.argwhere(infer(poked, [(352, 352)])[0] != plain) - place).max()
+        assert 40 < reach <= model.spec.receptive_radius
+
+
+@pytest.mark.parametrize("gsd", [0.3, 0.6, 2.0, 3.0])
+def test_pixel_sizes_from_0_3_to_3_m(town, gsd):
+    from PIL import Image
+
+    grey = Image.fromarray(town.image[:, 100:500, 100:500].mean(axis=0).astype(np.float32)).resize(
+        (round(400 / gsd),) * 2, Image.Resampling.LANCZOS
+    )
+    place = NORTH_UP @ drawing.Affine.translation(100, 100) @ drawing.Affine.scale(400 / grey.width)
+    network = gpu_roads.extract(np.asarray(grey), transform=place, crs=town.crs)
+    truth = shapely.intersection(town.roads, on_map(shapely.box(100, 100, 500, 500)))
+    assert (network.method, drawing.quality(network, shapely.get_parts(truth)) > 0.85) == ("learned", True)
+
+
+def faint_bend(path, level):
+    """A road whose bend shows only at `level`, and an image that a plain model turns into that probability."""
+    angles = np.radians(np.linspace(-90, -45, 20))
+    bend = np.column_stack([100 + 50 * np.cos(angles), 110 + 50 * np.sin(angles)])
+    sure = [[(0, 60), (100, 60)], [bend[-1], bend[-1] + 150]]
+    probability = np.maximum(0.95 * drawing.cover(sure, 7, (200, 300)), level * drawing.cover([bend], 7, (200, 300)))
+    logits = np.log((probability + 0.004) / (1.004 - probability))
+    return drawing.save(path, np.float32([logits] * 3)), [*sure, bend]
+
+
+@pytest.mark.parametrize(("level", "path_m", "parts"), [(0.4, 60, 1), (0.4, 0, 2), (0.0, 60, 2)])
+@pytest.mark.parametrize("tile_size", [4096, 64])
+def test_a_gap_is_bridged_along_the_faint_road_and_only_there(tmp_path, level, path_m, parts, tile_size):
+    scene, roads = faint_bend(tmp_path / "bend.tif", level)
+    model = write_model(tmp_path / "m.onnx", weights=[[1, 0, 0]], bias=[0], normalisation="raw", threshold="0.75")
+    values = {"path_m": path_m, "path_doubt_m": 40, "learned.low_threshold": 0.7, "gap_m": 0, "undershoot_m": 0}
+    network = gpu_roads.extract(scene, model=model, set=values, tile_size=tile_size)
+    assert (drawing.parts(network), network.junction_count) == (parts, 0)
+    assert drawing.share_near(network, on_map(lines(*roads)), 3.0) > 0.99
+
+
+@pytest.mark.parametrize(("end_share", "length"), [(1.0, 100), (0.9, 100), (0.75, 124)])
+def test_a_dead_end_runs_on_where_it_fades_but_no_road_starts_there(end_share, length):
+    shape, sure, faint = (120, 200), [[(0, 40), (100, 40)]], [[(100, 40), (124, 40)], [(0, 90), (200, 90)]]
+    probability = np.maximum(0.95 * drawing.cover(sure, 7, shape), 0.64 * drawing.cover(faint, 7, shape))
+    network = gpu_roads.vectorize(np.float32(probability), gsd=1, set={"threshold": 0.8, "end_share": end_share})
+    assert network.length_m.tolist() == pytest.approx([length], abs=5)
+
+
+@pytest.mark.parametrize("gsd", [1, 3, 5, 10])
+@pytest.mark.parametrize("noise", [2, 8])
+def test_a_sensors_noise_is_no_road(gsd, noise):
+    sea, place = drawing.photo([], shape=(160, 160), noise=noise), NORTH_UP @ drawing.Affine.scale(gsd)
+    assert len(gpu_roads.extract(sea, transform=place, crs=drawing.UTM, method="learned")) == 0
