@@ -19,7 +19,8 @@ from gpu_roads.evaluation.scores import Evaluation
 from gpu_roads.methods import METHODS
 from gpu_roads.support.config_files import load_config, presets
 from gpu_roads.support.crs import reproject
-from gpu_roads.support.vectors import LINES, read_features
+from gpu_roads.support.vectors.features import LINES
+from gpu_roads.support.vectors.reading import read_features
 
 SETS = ("massachusetts", "dubai", "spacenet-rgb", "spacenet-ms", "spacenet-pan", "naip")
 RADAR_M = 2.5

@@ -21,7 +21,8 @@ from gpu_roads import extract
 from gpu_roads.methods.learned.parameters import LearnedParams
 from gpu_roads.support.crs import reproject
 from gpu_roads.support.files import staged
-from gpu_roads.support.vectors import LINES, read_features
+from gpu_roads.support.vectors.features import LINES
+from gpu_roads.support.vectors.reading import read_features
 
 COARSE_M = (3, 5, 10)
 # The ground becomes 11-bit, and a cloud far brighter covers this share of it.

@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import gpu_roads
+from gpu_roads.config import MapOptions
+from gpu_roads.engine.maps import open_comparison
 from gpu_roads.evaluation.scores import Evaluation, brief_tally, figures
-from gpu_roads.maps.comparison import compare
 
 BUFFER_M = 5.0
 Finder = Callable[[Path], gpu_roads.RoadNetwork]
@@ -25,7 +26,7 @@ def score(
     """Pool the scores of all scenes. `ground` gives the raster on whose valid pixels a scene is scored."""
     sums: Counter[str] = Counter()
     for image in images:
-        comparison = compare(find(image), labels(image), aoi=ground(image), crs=None, one_of_many=True)
+        comparison = open_comparison(find(image), labels(image), MapOptions(), aoi=ground(image), one_of_many=True)[0]
         sums.update(brief_tally(comparison, BUFFER_M, 0))
     return figures(sums, BUFFER_M)
 

@@ -23,7 +23,8 @@ from gpu_roads.network.traffic.shape import Shape
 from gpu_roads.network.traffic.strokes import Strokes
 from gpu_roads.support.crs import reproject
 from gpu_roads.support.files import staged
-from gpu_roads.support.vectors import LINES, POINTS, read_features
+from gpu_roads.support.vectors.features import LINES, POINTS
+from gpu_roads.support.vectors.reading import read_features
 
 _CODES = {"motorway": 0, "trunk": 0, "primary": 1, "secondary": 2, "tertiary": 3}
 _GROUPS = {"motorway and trunk": (0,), "primary and secondary": (1, 2), "the rest": (3, 4)}

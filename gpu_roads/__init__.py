@@ -10,7 +10,7 @@ from gpu_roads.errors import GpuRoadsError, InputError, RunError
 from gpu_roads.support.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from gpu_roads.api import batch, changes, evaluate, extract, info, train, vectorize
+    from gpu_roads.api import batch, changes, convert, evaluate, extract, info, read, train, vectorize
     from gpu_roads.output.road_network import RoadNetwork
 
 __all__ = [
@@ -20,9 +20,11 @@ __all__ = [
     "RunError",
     "batch",
     "changes",
+    "convert",
     "evaluate",
     "extract",
     "info",
+    "read",
     "train",
     "vectorize",
 ]

@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from gpu_roads.workflows.train import TrainSummary
 
 File = str | os.PathLike[str]
+# A file, a GeoDataFrame or shapely geometries. A map may be a RoadNetwork too, and an area (west, south, east, north).
+Map = Any
+Area = Any
 Config = File | Mapping[str, Any] | None
 
 
@@ -133,74 +136,100 @@ def batch(
 
 
 def evaluate(
-    roads: "File | RoadNetwork",
-    reference: "File | RoadNetwork",
+    roads: Map,
+    reference: Map,
     *,
     buffer: float = 5.0,
-    aoi: File | None = None,
+    aoi: Area | None = None,
     everywhere: bool = False,
-    crs: str | None = None,
     seed: int = 0,
-    road: str | None = None,
     report: File | None = None,
     image: File | None = None,
     overwrite: bool = False,
+    **options: Any,
 ) -> "Evaluation":
-    """Score `roads` against `reference`: networks, line files, masks, or two folders matched by name.
+    """Score `roads` against `reference`: maps, masks, or two folders matched by name.
 
-    `aoi` is a polygon file or a scene. `crs` is that of files which have none. `report` names an
-    HTML page, with the scene `image` beneath its map. For folders, `aoi` and `image` may be folders too.
-    `road` names the road's class or colour in a reference that is a mask. `buffer` is in metres.
-    Only the ground that a network of ours saw is scored, unless `everywhere`.
+    `buffer` is in metres. `aoi` is an area or a scene. `report` names an HTML page, with the scene `image` beneath its
+    map. For folders, `aoi` and `image` may be folders too. Only the ground that a network of ours saw is scored, unless
+    `everywhere`. `options` are those of docs/maps.md: `classes`, `optional`, `crs` and so on.
 
     >>> scores = evaluate(vectorize("mask.tif"), "reference.geojson")
     >>> round(scores.quality, 2)
     1.0
     """
+    from gpu_roads.config import MapOptions
     from gpu_roads.workflows import evaluate as workflow
 
     return workflow.evaluate(
-        roads,
-        reference,
-        buffer=buffer,
-        aoi=aoi,
-        everywhere=everywhere,
-        crs=crs,
-        seed=seed,
-        road=road,
-        report=report,
-        image=image,
-        overwrite=overwrite,
-    )
+        roads, reference, MapOptions.of(**options), buffer=buffer, aoi=aoi, everywhere=everywhere, seed=seed,
+        report=report, image=image, overwrite=overwrite,
+    )  # fmt: skip
 
 
 def changes(
-    roads: "File | RoadNetwork",
-    old_map: "File | RoadNetwork",
+    roads: Map,
+    old_map: Map,
     *,
     output: File | None = None,
     buffer: float = 5.0,
     moved: float = 25.0,
     max_shift: float = 30.0,
-    aoi: File | None = None,
+    aoi: Area | None = None,
     everywhere: bool = False,
-    crs: str | None = None,
     overwrite: bool = False,
+    **options: Any,
 ) -> "Changes":
     """Mark stretches as new, missing, moved (by over `buffer` and up to `moved` metres) or unchanged.
 
     A constant shift of up to `max_shift` metres between the two is taken out first.
     Nothing is reported beyond the ground that a network of ours saw, unless `everywhere`. `output` gets the result too.
+    `options` are those of docs/maps.md.
 
     >>> changes(vectorize("mask.tif"), "reference.geojson")
     <Changes: 0.00 km new, 0.00 km missing, 0.00 km moved, 2.40 km unchanged>
     """
+    from gpu_roads.config import MapOptions
     from gpu_roads.workflows import changes as workflow
 
     return workflow.changes(
-        roads, old_map, output=output, buffer=buffer, moved=moved, max_shift=max_shift, aoi=aoi, everywhere=everywhere,
-        crs=crs, overwrite=overwrite,
+        roads, old_map, MapOptions.of(**options), output=output, buffer=buffer, moved=moved, max_shift=max_shift,
+        aoi=aoi, everywhere=everywhere, overwrite=overwrite,
     )  # fmt: skip
+
+
+def read(map: Map, *, aoi: Area | None = None, image: File | None = None, **options: Any) -> "RoadNetwork":
+    """Read a network of ours, edited or not, or anyone's map. Its nodes, lengths and times follow from its lines.
+
+    `aoi` keeps the roads that touch it. `image` is the scene of a map in pixels. `options` are those of docs/maps.md.
+
+    >>> read("reference.geojson", join_crossings=True)
+    <RoadNetwork: 24 roads, 2.40 km, 9 junctions>
+    """
+    from gpu_roads.config import MapOptions
+    from gpu_roads.workflows import convert as workflow
+
+    return workflow.convert(map, MapOptions.of(**options), output=None, aoi=aoi, image=image, overwrite=False)
+
+
+def convert(
+    map: Map,
+    output: File,
+    *,
+    aoi: Area | None = None,
+    image: File | None = None,
+    overwrite: bool = False,
+    **options: Any,
+) -> "RoadNetwork":
+    """Write what `read` gives to `output`, in the format that its suffix names, and return it.
+
+    >>> convert("reference.geojson", "reference.osm.pbf", join_crossings=True).junction_count
+    9
+    """
+    from gpu_roads.config import MapOptions
+    from gpu_roads.workflows import convert as workflow
+
+    return workflow.convert(map, MapOptions.of(**options), output=output, aoi=aoi, image=image, overwrite=overwrite)
 
 
 def info(
@@ -219,7 +248,7 @@ def info(
 
 def train(
     images: File | Sequence[File],
-    roads: File | Sequence[File],
+    roads: Map | Sequence[Map] = None,
     *,
     output: File = "model.onnx",
     overwrite: bool = False,
@@ -228,21 +257,26 @@ def train(
 ) -> "TrainSummary":
     """Train the learned detector, and write it to `output`. It needs the extra `train`.
 
-    `images` and `roads` are files or folders, or for several sets a list of each. `options` are those of
+    `images` and `roads` are files or folders, or for several sets a list of each. `roads` may be geometry too, or be
+    left out where the labels lie beside their images. `options` are those of
     docs/model.md: `fine_tune`, `teacher`, `steps` and so on. `progress` is called with the steps done and their total.
     An interrupted call goes on from its checkpoint.
     """
     from gpu_roads.config import TrainOptions, validate
+    from gpu_roads.engine.settings import areas_as_text
 
     try:
         from gpu_roads.workflows import train as workflow
     except ModuleNotFoundError as error:
         raise InputError(f"training needs the package {error.name}; install gpu-roads[train]") from None
-    images, roads = ([Path(one) for one in _listed(files)] for files in (images, roads))
+    images = [Path(one) for one in _listed(images)]
+    is_one_map = not isinstance(roads, list | tuple) or all(hasattr(one, "wkb") for one in roads)
+    roads = images if roads is None else [roads] if is_one_map else roads
     if len(images) != len(roads) or not images:
         raise InputError(f"train: has {len(images)} sets of images and {len(roads)} of labels; give one of each a set")
     options["teacher"] = [os.fspath(one) for one in _listed(options.get("teacher") or ())]
-    checked = validate(TrainOptions, {key: value for key, value in options.items() if value is not None}, "option")
+    given = areas_as_text({key: value for key, value in options.items() if value is not None})
+    checked = validate(TrainOptions, given, "option")
     return workflow.train(
         list(zip(images, roads, strict=True)), Path(output), checked, overwrite=overwrite, progress=progress
     )

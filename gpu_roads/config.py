@@ -81,6 +81,25 @@ RUN_KEYS = frozenset({"device", "workers", "tile_size", "scheduler", "dashboard"
 USUAL_STEPS, MOST_STEPS = 2000, 10**8
 
 
+class MapOptions(Params):
+    """How a map is read. These too carry the same names on the command line and in Python."""
+
+    classes: tuple[str, ...] = ()
+    optional: tuple[str, ...] = ()
+    crs: str | None = None
+    gsd: float | None = Field(None, gt=0, le=1e6)
+    road: str | None = None
+    snap: float = Field(0.25, ge=0, le=50)
+    join_crossings: bool = False
+
+    @classmethod
+    def of(cls, **given: Any) -> "MapOptions":
+        """An option of None is one not given. A CRS may be pyproj's or rasterio's, or an EPSG code."""
+        if (crs := given.get("crs")) is not None:
+            given["crs"] = f"EPSG:{crs}" if str(crs).isdecimal() else crs.to_wkt() if hasattr(crs, "to_wkt") else crs
+        return validate(cls, {key: value for key, value in given.items() if value is not None}, "option")
+
+
 class TrainOptions(Params):
     """The options of `train`. These too carry the same names on the command line and in Python."""
 
@@ -97,6 +116,11 @@ class TrainOptions(Params):
     share: tuple[typing.Annotated[float, Field(ge=1e-6, le=1e6)], ...] = ()
     seed: int = Field(0, ge=0, lt=2**32)
     road: str | None = None
+    classes: tuple[str, ...] = ()
+    optional: tuple[str, ...] = ()
+    aoi: str | None = None
+    mask: str | None = None
+    mask_values: tuple[float, ...] | None = None
     bands: str | dict[str, int] | None = None
     gsd: float | None = Field(None, gt=0, le=1e6)
     nodata: float | None = Field(None, allow_inf_nan=True)

@@ -7,7 +7,7 @@ import shapely
 from rasterio import Affine
 
 from gpu_roads.maps.reading import RoadMap
-from gpu_roads.support.vectors import without_sidecars
+from gpu_roads.support.vectors.ogr import without_sidecars
 
 UTM = "EPSG:32633"
 NORTH_UP = Affine(1, 0, 500_000, 0, -1, 5_300_000)
@@ -67,7 +67,16 @@ def on_map(geometries, transform=NORTH_UP):
 def save_vectors(path, geometries, *, crs=UTM, layer=None, **columns):
     values = [np.array(column, object if isinstance(column[0], str) else None) for column in columns.values()]
     wkb = shapely.to_wkb(np.array(list(geometries), object))
-    pyogrio.raw.write(str(path), wkb, values, list(columns), crs=crs, layer=layer, geometry_type="Unknown")
+    pyogrio.raw.write(
+        str(path),
+        wkb,
+        values,
+        list(columns),
+        crs=crs,
+        layer=layer,
+        driver="KML" if str(path).endswith(".kml") else None,
+        geometry_type="Unknown",
+    )
     return path
 
 
@@ -123,3 +132,10 @@ INTERCHANGE = [*CARRIAGEWAYS, CROSS_ROAD, *RAMPS]
 def graph_of(geometries):
     """Lines in plain metres, connected where they share a vertex."""
     return RoadMap(np.asarray(geometries), {}, None, "drawn").graph()
+
+
+def labelled(pairs, scene_options=None, **options):
+    from gpu_roads.config import MapOptions
+    from gpu_roads.training.data.labels import read_labels
+
+    return read_labels(pairs, MapOptions.of(**options), scene_options or {})

@@ -9,18 +9,26 @@ import typer.main
 
 import gpu_roads
 from gpu_roads.cli import app
-from gpu_roads.config import Options, TrainOptions
+from gpu_roads.config import MapOptions, Options, TrainOptions
 from tests import drawing
 from tests.drawing import GRID, NORTH_UP, UTM
 
 
-@pytest.mark.parametrize("name", ["extract", "vectorize", "batch", "evaluate", "changes", "info", "train"])
+@pytest.mark.parametrize("name", ["extract", "vectorize", "batch", "evaluate", "changes", "convert", "info", "train"])
 def test_each_option_of_a_command_is_a_keyword_of_its_function(name):
     options = [one for one in typer.main.get_command(app).commands[name].params if one.param_type_name == "option"]
     keywords = {max(option.opts, key=len).removeprefix("--").replace("-", "_") for option in options}
     known = set(inspect.signature(getattr(gpu_roads, "extract" if name == "vectorize" else name)).parameters)
     if "options" in known:
-        known |= set((TrainOptions if name == "train" else Options).model_fields)
+        known |= set(
+            (
+                TrainOptions
+                if name == "train"
+                else MapOptions
+                if "--crs" in str([one.opts for one in options])
+                else Options
+            ).model_fields
+        )
     assert keywords and keywords - known <= {"json", "quiet"}
 
 

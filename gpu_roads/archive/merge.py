@@ -26,7 +26,8 @@ from gpu_roads.network.traffic.rules import for_routing
 from gpu_roads.support import timing
 from gpu_roads.support.crs import WGS84, is_on_earth
 from gpu_roads.support.location import stamps
-from gpu_roads.support.vectors import Bounds, describe_lines
+from gpu_roads.support.vectors.features import Bounds, Window
+from gpu_roads.support.vectors.ogr import describe_lines
 from gpu_roads.support.version import __version__
 
 _EVERYWHERE = shapely.box(-1e8, -1e8, 1e8, 1e8)
@@ -62,7 +63,8 @@ def _roads_in(source: _Source, view: Bounds) -> tuple[Graph, Known]:
     """The source's roads in a block's view, and their overpasses. Only those are read from its file."""
     wanted = np.clip(np.reshape(view, (2, 2)), source.bounds[:2], source.bounds[2:]) + np.array([[-1], [1]])
     outline = source.region.out_of(_outline(wanted.ravel()), source.crs, source.extent and source.extent[0])
-    graph = read_map(source.file, within=_bounds_of(outline)).moved(partial(source.region.into, crs=source.crs)).graph()
+    roads = read_map(source.file, within=Window(_bounds_of(outline)))
+    graph = roads.moved(partial(source.region.into, crs=source.crs)).graph()
     known = crossings_without_node(graph)
     # Classes and levels are decided anew, on the whole.
     graph = replace(graph, attributes={}).densified(_LONGEST_EDGE_M)

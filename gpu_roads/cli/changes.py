@@ -22,28 +22,21 @@ def changes(
     ] = 30.0,
     aoi: o.Ground = None,
     everywhere: o.Everywhere = False,
+    classes: o.Classes = None,
     crs: o.Crs = None,
+    gsd: o.MapGsd = None,
+    road: o.Road = None,
     overwrite: o.Overwrite = False,
     quiet: o.Quiet = False,
     json: o.Json = False,
 ) -> None:
     """Mark what is new, missing or moved against an old map."""
+    options = o.passed_on(locals(), but="roads old_map")
     process.import_pyogrio_alone()
     with reporting(quiet):
-        found = api.changes(
-            roads,
-            old_map,
-            output=output,
-            overwrite=overwrite,
-            buffer=buffer,
-            moved=moved,
-            max_shift=max_shift,
-            aoi=aoi,
-            everywhere=everywhere,
-            crs=crs,
-        )
+        found = api.changes(roads, old_map, **options)
     if json:
         print_json({"output": str(output), **found.to_dict()})
     elif not quiet:
-        shift = "{:+.1f} m east, {:+.1f} m north of the old map; not counted as change".format(*found.shift_m)
+        shift = "{:+z.1f} m east, {:+z.1f} m north of the old map; not counted as change".format(*found.shift_m)
         print_table([*((kind, f"{km:.2f} km") for kind, km in found.km.items()), ("shift", shift)])

@@ -6,10 +6,8 @@ from typing import Annotated, Any
 
 from typer import Option
 
-Output = Annotated[
-    Path,
-    Option("--output", "-o", metavar="FILE", help=".gpkg, .geojson, .fgb, .shp, .parquet, .graphml, .osm or .osm.pbf"),
-]
+NETWORK_FORMATS = ".gpkg, .geojson, .fgb, .shp, .parquet, .graphml, .osm or .osm.pbf"
+Output = Annotated[Path, Option("--output", "-o", metavar="FILE", help=NETWORK_FORMATS)]
 MethodName = Annotated[
     str | None, Option(metavar="NAME", help="auto (default), learned, spectral, footprint, ridge, intermap or tum")
 ]
@@ -21,11 +19,13 @@ Sensor = Annotated[
 Bands = Annotated[str | None, Option(metavar="ROLES", help="Such as red=3,green=2,blue=1,nir=4.")]
 Gsd = Annotated[float | None, Option(metavar="METRES", help="The pixel size, where the file has none or a wrong one.")]
 Nodata = Annotated[float | None, Option(metavar="VALUE", help="The value that marks no data.")]
-Aoi = Annotated[str | None, Option(metavar="FILE", help="Polygons that limit the result.")]
+Aoi = Annotated[
+    str | None, Option(metavar="FILE|BOX", help="Polygons, or west,south,east,north, that limit the result.")
+]
 Mask = Annotated[str | None, Option(metavar="FILE", help="Ground to leave out: a cloud mask, as a raster or polygons.")]
 MaskValues = Annotated[str | None, Option(metavar="VALUES", help="The values of that raster to leave out, as 3,8,9.")]
 Road = Annotated[
-    str | None, Option(metavar="VALUE", help="The road's class, classes (2,5) or colour ('#6ec1e4') in a mask.")
+    str | None, Option(metavar="VALUE", help="The road's class, classes (2,5 or 1-40) or colour ('#6ec1e4') in a mask.")
 ]
 Seeds = Annotated[str | None, Option(metavar="FILE", help="Points or short lines on roads, for footprint.")]
 Context = Annotated[
@@ -47,12 +47,27 @@ Quiet = Annotated[bool, Option("--quiet", "-q", help="Print only warnings and er
 Json = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]
 Buffer = Annotated[float, Option(metavar="METRES", help="Lines this near each other match.")]
 Ground = Annotated[
-    str | None, Option("--aoi", metavar="FILE", help="Compare only inside these polygons, or this scene's valid area.")
+    str | None, Option("--aoi", metavar="FILE|BOX", help="Compare only inside this area, or this scene's valid area.")
 ]
 Everywhere = Annotated[bool, Option("--everywhere", help="Compare beyond the ground that a network of ours saw too.")]
 Crs = Annotated[
     str | None, Option("--crs", metavar="CRS", help="That of files which have none; `metres` for plain coordinates.")
 ]
+MapGsd = Annotated[float | None, Option("--gsd", metavar="METRES", help="The pixel size of a mask or a map in pixels.")]
+Classes = Annotated[
+    str | None,
+    Option(metavar="LIST", help="The map's classes that count, as primary,secondary or roads,-track or all."),
+]
+Optional = Annotated[str | None, Option(metavar="LIST", help="Classes that count neither way, as service,track.")]
+Snap = Annotated[float, Option(metavar="METRES", help="Join a map's loose ends to the roads this near.")]
+JoinCrossings = Annotated[
+    bool, Option("--join-crossings", help="Make junctions where a map's roads cross on one level with no vertex.")
+]
+
+
+def passed_on(arguments: Mapping[str, Any], but: str) -> dict[str, Any]:
+    """A command's options as its function's keywords. `but` lists its arguments."""
+    return {name: value for name, value in arguments.items() if name not in ("quiet", "json", *but.split())}
 
 
 def configuration(arguments: Mapping[str, Any]) -> tuple[str | None, dict[str, Any], dict[str, Any]]:

@@ -11,10 +11,10 @@ from gpu_roads.errors import InputError
 
 def train(
     data: Annotated[
-        list[Path],
+        list[str],
         Argument(
             metavar="IMAGES ROADS...",
-            help="Images and their centrelines or masks, as files or folders; a pair a set.",
+            help="Images and their labels, as files or folders; a pair a set. One folder may hold both.",
         ),
     ],
     output: Annotated[Path, Option("--output", "-o", metavar="FILE.onnx", help="The model to write.")] = Path(
@@ -45,6 +45,11 @@ def train(
     share: Annotated[list[float] | None, Option(metavar="WEIGHT", help="Of the crops; one for each set.")] = None,
     seed: Annotated[int, Option(metavar="N", help="The same seed and workers give the same model.")] = 0,
     road: o.Road = None,
+    classes: o.Classes = None,
+    optional: o.Optional = None,
+    aoi: Annotated[str | None, Option(metavar="FILE|BOX", help="Learn only within this area.")] = None,
+    mask: o.Mask = None,
+    mask_values: o.MaskValues = None,
     bands: o.Bands = None,
     gsd: o.Gsd = None,
     nodata: o.Nodata = None,
@@ -58,6 +63,7 @@ def train(
     arguments = dict(locals())
     from gpu_roads.config import TrainOptions
 
+    data = data * 2 if len(data) == 1 and Path(data[0]).is_dir() else data
     if len(data) % 2:
         raise InputError(f"{data[-1]}: has no centrelines to go with it; give IMAGES ROADS")
     options = {name: arguments[name] for name in TrainOptions.model_fields}

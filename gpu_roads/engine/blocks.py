@@ -23,7 +23,7 @@ from gpu_roads.network.traffic.rules import for_routing
 from gpu_roads.scene.scene import Scene
 from gpu_roads.scene.validity.valid_area import joined_ground
 from gpu_roads.support import timing
-from gpu_roads.support.vectors import Bounds
+from gpu_roads.support.vectors.features import Bounds
 from gpu_roads.support.version import __version__
 
 _BENT_STEP_M = 10.0

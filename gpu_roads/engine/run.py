@@ -115,6 +115,8 @@ def carry_out(
 
         # The stages need every tile, so a run that draws them cannot go on from an earlier one.
         totals = make_network(recipe, workers, destination, on_tile, may_resume=debug_dir is None)
+    if (remark := methods[0].remark_on(totals.roads)) is not None:
+        logger.warning("%s: %s", methods[0].scene.name, remark)
     if destination.preview is not None:
         from gpu_roads.output.preview import write_preview
 
@@ -171,9 +173,3 @@ def run(
             ]
         recipe = plan(fits, workers.device, largest=largest, threads=workers.threads, debug=stages is not None)
         return Outcome(carry_out(recipe, workers, destination, stages, progress), scenes, workers.device, inputs)
-
-
-def trace_mask(mask: File, *, road: str | None, gsd: float | None, workers: int | None = None) -> Outcome:
-    """The network of a mask that serves as a reference or as labels. It is the same on any machine."""
-    options = {"method": "vectorize", "device": "cpu", "road": road, "gsd": gsd, "workers": workers}
-    return run([mask], Settings.of(None, None, options))

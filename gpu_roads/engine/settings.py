@@ -19,8 +19,11 @@ from gpu_roads.scene.sources.delivery import Source, together
 from gpu_roads.scene.validity.exclusion import with_exclusion
 from gpu_roads.support.config_files import load_config
 from gpu_roads.support.location import Location
+from gpu_roads.support.vectors import geodata
 
 SECTIONS = ("network", *METHODS)
+_VECTOR_KEYS = ("aoi", "mask", "seeds", "context")
+_MOST_RECORDED = 100_000  # letters of geometry that was given in Python
 _METHOD_FILES = ("model", "seeds", "context")
 
 logger = logging.getLogger(__name__)
@@ -28,6 +31,13 @@ logger = logging.getLogger(__name__)
 
 def section_class(name: str) -> type[Params]:
     return NetworkParams if name == "network" else method_class(name).params_class
+
+
+def areas_as_text(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Options hold text, so that workers and records can have them."""
+    return {
+        key: geodata.as_text(one) if key in _VECTOR_KEYS and one is not None else one for key, one in values.items()
+    }
 
 
 @dataclass(frozen=True)
@@ -46,12 +56,12 @@ class Settings:
         """An option of None is one not given."""
         values: dict[str, Any] = {}
         if config is not None:
-            values = normal_keys(config) if isinstance(config, Mapping) else load_config(config)
+            values = areas_as_text(normal_keys(config) if isinstance(config, Mapping) else load_config(config))
             values.pop("version", None)
             cls._checked(values, "config" if isinstance(config, Mapping) else os.fspath(config))
-        given = {key: value for key, value in options.items() if value is not None}
+        given = areas_as_text({key: value for key, value in options.items() if value is not None})
         validate(Options, given, "option")
-        overrides = normal_keys(overrides or {})
+        overrides = areas_as_text(normal_keys(overrides or {}))
         method = str(given.get("method") or overrides.get("method") or values.get("method") or "auto").strip().lower()
         for key, value in overrides.items():
             for path in _places_of(key, method):
@@ -83,7 +93,8 @@ class Settings:
             if getattr(options, key) is not None and method != "auto" and key not in method_class(method).reads:
                 readers = [name for name in METHODS if key in method_class(name).reads]
                 raise InputError(
-                    f"{getattr(options, key)}: the method {method} reads no {key}; use --method {' or '.join(readers)}"
+                    f"{Location.of(getattr(options, key)).shown}: the method {method} reads no {key}; "
+                    f"use --method {' or '.join(readers)}"
                 )
         return cls(options, {key: dict(value) for key, value in values.items() if key in SECTIONS})
 
@@ -164,11 +175,16 @@ class Settings:
         return kind(scene, validate(kind.params_class, own, "configuration", f"{name}."), network, self.options)
 
 
+def _as_recorded(path: str) -> str:
+    location = Location.of(path)
+    return path if location.is_inline and len(path) <= _MOST_RECORDED else location.shown
+
+
 def recorded(method: Method[Any]) -> dict[str, Any]:
     """All that decided a result, in the form of a configuration file."""
     options = method.options.model_dump(exclude=set(RUN_KEYS), exclude_none=True)
     options = {
-        key: Location.of(value).shown if key in PATH_KEYS else value for key, value in options.items() if value == value
+        key: _as_recorded(value) if key in PATH_KEYS else value for key, value in options.items() if value == value
     }
     sections = {method.name: method.params.model_dump(exclude_none=True), "network": method.network.model_dump()}
     return {"version": CONFIG_VERSION, **options, "method": method.name, **sections}

@@ -72,11 +72,11 @@ def harmonic_mean(a: float, b: float) -> float:
     return 2 * a * b / (a + b) if a + b else 0.0
 
 
-def apls(roads: Graph, reference: Graph, seed: int, *, by_time: bool = False) -> tuple[float, float]:
-    """The reference's paths on the roads, and the roads' on the reference. APLS is their harmonic mean."""
-    if not len(roads) or not len(reference):
+def apls(roads: Graph, required: Graph, allowed: Graph, seed: int, *, by_time: bool = False) -> tuple[float, float]:
+    """The required paths on the roads, and the roads' on all that is allowed. APLS is their harmonic mean."""
+    if not len(roads) or not len(required):
         return 0.0, 0.0
-    return _one_way(reference, roads, seed, by_time), _one_way(roads, reference, seed, by_time)
+    return _one_way(required, roads, seed, by_time), _one_way(roads, allowed, seed, by_time)
 
 
 def _markers(graph: Graph, index: Any, edge: int, fraction: float) -> Floats:

@@ -2,20 +2,23 @@
 
 import math
 from collections import Counter
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpu_roads.evaluation import routing
 from gpu_roads.evaluation.pixels import accuracy_and_kappa
+from gpu_roads.maps.classes import ROAD_SPEEDS_KPH
 from gpu_roads.maps.comparison import Comparison
 from gpu_roads.maps.matching import capsule_intervals, nearest_places, offsets_at, parallel_intervals
+from gpu_roads.maps.reading import RoadMap
 from gpu_roads.maps.stretches import cut
 from gpu_roads.network.geometry import norm, point_along
-from gpu_roads.network.graph import Graph
+from gpu_roads.network.graph import SOURCE_ID, Graph
 
 SEGMENT_ANGLE = 30.0
+_NO_CLASS = "no class"
 _RMSE_STEP_M, _RMSE_POINTS = 1.0, 100_000
 
 
@@ -55,6 +58,8 @@ class Evaluation:
     buffer_m: float
     scenes: int
     apls_time: float | None = None
+    # For each class of either side: `reference_km` and its `completeness`, and `roads_km` and its `correctness`.
+    by_class: dict[str, dict[str, float | None]] = field(default_factory=dict)
 
     def __getitem__(self, key: str) -> Any:
         return self.to_dict()[key]
@@ -62,38 +67,59 @@ class Evaluation:
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
 
-    def rows(self) -> list[tuple[str, str]]:
-        """Names and values for people."""
+    def rows(self) -> list[tuple[str, str, str]]:
+        """Names, values and meanings, for people."""
         return [
-            (name, form.format(self[key]))
-            for key, name, form in _ROWS
-            if self[key] is not None and (key != "scenes" or self.scenes > 1)
+            (name, form.format(getattr(self, key)), meaning)
+            for key, name, form, meaning in _ROWS
+            if getattr(self, key) is not None and (key != "scenes" or self.scenes > 1)
         ]
 
+    def class_rows(self) -> list[tuple[str, ...]]:
+        """A table under its header, or nothing."""
+        rows = [
+            (
+                name,
+                *(
+                    "" if value is None else form.format(value)
+                    for value, form in zip(own.values(), _CLASS_FORMS, strict=True)
+                ),
+            )
+            for name, own in self.by_class.items()
+        ]
+        return [("Class", "Reference", "Completeness", "Roads", "Correctness"), *rows] if rows else []
 
+
+_SHARE, _METRES, _KM = "{:.3f}", "{:.2f} m", "{:.2f} km"
+_CLASS_FORMS = (_KM, _SHARE, _KM, _SHARE)
 _ROWS = (
-    ("completeness", "Completeness", "{:.3f}"),
-    ("correctness", "Correctness", "{:.3f}"),
-    ("quality", "Quality", "{:.3f}"),
-    ("rmse_m", "RMSE", "{:.2f} m"),
-    ("redundancy", "Redundancy", "{:.3f}"),
-    ("gaps_per_km", "Gaps per km", "{:.2f}"),
-    ("apls", "APLS", "{:.3f}"),
-    ("apls_time", "APLS by travel time", "{:.3f}"),
-    ("topo", "TOPO", "{:.3f}"),
-    ("topo_precision", "TOPO precision", "{:.3f}"),
-    ("topo_recall", "TOPO recall", "{:.3f}"),
-    ("segment_completeness", "Segment completeness", "{:.3f}"),
-    ("segment_completeness_by_length", "Segment completeness by length", "{:.3f}"),
-    ("segment_correctness", "Segment correctness", "{:.3f}"),
-    ("segment_correctness_by_length", "Segment correctness by length", "{:.3f}"),
-    ("segment_rmse_m", "Segment RMSE", "{:.2f} m"),
-    ("overall_accuracy", "Pixel accuracy", "{:.4f}"),
-    ("kappa", "Pixel kappa", "{:.3f}"),
-    ("roads_km", "Roads", "{:.2f} km"),
-    ("reference_km", "Reference", "{:.2f} km"),
-    ("buffer_m", "Buffer", "{:g} m"),
-    ("scenes", "Scenes", "{}"),
+    ("completeness", "Completeness", _SHARE, "The share of the reference's length that was found."),
+    ("correctness", "Correctness", _SHARE, "The share of the result's length that is in the reference."),
+    ("quality", "Quality", _SHARE, "Both in one: it falls with missed road and with false road."),
+    ("rmse_m", "RMSE", _METRES, "How far the matched roads lie from the reference."),
+    ("redundancy", "Redundancy", _SHARE, "Over 0 where a road was found twice, or winds more than it should."),
+    ("gaps_per_km", "Gaps per km", "{:.2f}", "Missed stretches in a kilometre of the reference."),
+    ("apls", "APLS", _SHARE, "How alike the shortest routes are. One small gap can cost much."),
+    ("apls_time", "APLS by travel time", _SHARE, "The same for the quickest routes."),
+    ("topo", "TOPO", _SHARE, "How alike the roads are that a drive of 300 m can reach."),
+    ("topo_precision", "TOPO precision", _SHARE, "Of what the result reaches, the share that the reference does too."),
+    ("topo_recall", "TOPO recall", _SHARE, "Of what the reference reaches, the share that the result does too."),
+    (
+        "segment_completeness",
+        "Segment completeness",
+        _SHARE,
+        "The mean share of a reference segment with a parallel match.",
+    ),
+    ("segment_completeness_by_length", "Segment completeness by length", _SHARE, "The same, weighted by length."),
+    ("segment_correctness", "Segment correctness", _SHARE, "The mean share of a found segment with a parallel match."),
+    ("segment_correctness_by_length", "Segment correctness by length", _SHARE, "The same, weighted by length."),
+    ("segment_rmse_m", "Segment RMSE", _METRES, "How far apart matched segments lie."),
+    ("overall_accuracy", "Pixel accuracy", "{:.4f}", "The share of the pixels on which both masks agree."),
+    ("kappa", "Pixel kappa", _SHARE, "That agreement beyond chance."),
+    ("roads_km", "Roads", _KM, "The result's length on the ground compared."),
+    ("reference_km", "Reference", _KM, "The reference's length there, without optional roads."),
+    ("buffer_m", "Buffer", "{:g} m", "Lines this near each other match."),
+    ("scenes", "Scenes", "{}", "Lengths are pooled over them, and APLS is their mean."),
 )
 
 
@@ -108,8 +134,19 @@ def _mean_square_distance(matched: Graph, reference: Graph, buffer: float) -> fl
     return float(np.mean(norm(points[point] - point_along(reference.segments[near], fraction)) ** 2))
 
 
-def _graphs(comparison: Comparison) -> tuple[Graph, Graph]:
-    return comparison.roads.graph(comparison.area), comparison.reference.graph(comparison.area)
+class _Graphs(NamedTuple):
+    """A road need be found only if it is `required`, and is right wherever it is `allowed`."""
+
+    roads: Graph
+    required: Graph
+    allowed: Graph
+
+    @classmethod
+    def of(cls, comparison: Comparison) -> "_Graphs":
+        reference, area = comparison.reference, comparison.area
+        allowed, is_optional = reference.graph(area), reference.is_optional
+        required = reference.where(~is_optional).graph(area) if is_optional.any() else allowed
+        return cls(comparison.roads.graph(area), required, allowed)
 
 
 def _matched(own: Graph, other: Graph, buffer: float) -> tuple[Graph, Graph]:
@@ -118,12 +155,12 @@ def _matched(own: Graph, other: Graph, buffer: float) -> tuple[Graph, Graph]:
     return pieces.keep(is_matched), pieces.keep(~is_matched)
 
 
-def _main_sums(roads: Graph, reference: Graph, matched: tuple[Graph, Graph], seed: int) -> dict[str, float]:
+def _main_sums(graphs: _Graphs, right: Graph, found: Graph, seed: int) -> dict[str, float]:
     sums: dict[str, float] = {"scenes": 1}
-    for name, own, part in zip(("roads", "reference"), (roads, reference), matched, strict=True):
+    for name, own, part in (("roads", graphs.roads, right), ("reference", graphs.required, found)):
         sums |= {name: own.lengths.sum(), f"{name} matched": part.lengths.sum()}
-    if len(reference):
-        onto_roads, onto_reference = routing.apls(roads, reference, seed)
+    if len(graphs.required):
+        onto_roads, onto_reference = routing.apls(*graphs, seed)
         sums |= {"routed": 1, "onto roads": onto_roads, "onto reference": onto_reference}
         sums["apls"] = routing.harmonic_mean(onto_roads, onto_reference)
     return sums
@@ -131,17 +168,30 @@ def _main_sums(roads: Graph, reference: Graph, matched: tuple[Graph, Graph], see
 
 def brief_tally(comparison: Comparison, buffer: float, seed: int) -> dict[str, float]:
     """The sums for completeness, correctness, quality and APLS alone."""
-    roads, reference = _graphs(comparison)
-    matched = _matched(roads, reference, buffer)[0], _matched(reference, roads, buffer)[0]
-    return _main_sums(roads, reference, matched, seed)
+    roads, required, allowed = graphs = _Graphs.of(comparison)
+    return _main_sums(graphs, _matched(roads, allowed, buffer)[0], _matched(required, roads, buffer)[0], seed)
+
+
+def _by_class(name: str, side: RoadMap, whole: Graph, matched: Graph) -> dict[str, float]:
+    if not any(side.tags.classes):
+        return {}
+    names, code = np.unique([one.removesuffix("_link") or _NO_CLASS for one in side.tags.classes], return_inverse=True)
+    return {
+        f"{key}:{one}": metres
+        for key, graph in ((name, whole), (f"{name} matched", matched))
+        for one, metres in zip(names, np.bincount(code[graph.attributes[SOURCE_ID]], graph.lengths), strict=False)
+    }
 
 
 def tally(comparison: Comparison, buffer: float, seed: int) -> dict[str, float]:
     """The sums for all measures. Those of several scenes can be added up."""
-    roads, reference = _graphs(comparison)
-    right, (found, missed) = _matched(roads, reference, buffer)[0], _matched(reference, roads, buffer)
-    sums = _main_sums(roads, reference, (right, found), seed) | {"gaps": len(np.unique(missed.component))}
-    for name, own, other in (("roads", roads, reference), ("reference", reference, roads)):
+    roads, required, allowed = graphs = _Graphs.of(comparison)
+    right, (found, missed) = _matched(roads, allowed, buffer)[0], _matched(required, roads, buffer)
+    all_found = found if required is allowed else _matched(allowed, roads, buffer)[0]
+    sums = _main_sums(graphs, right, found, seed) | {"gaps": len(np.unique(missed.component))}
+    sums |= _by_class("roads", comparison.roads, roads, right) | {"allowed matched": all_found.lengths.sum()}
+    sums |= _by_class("reference", comparison.reference, allowed, all_found)
+    for name, own, other in (("roads", roads, allowed), ("reference", required, roads)):
         intervals = parallel_intervals(own, other, buffer, SEGMENT_ANGLE)
         share = intervals.share(len(own))
         sums |= {
@@ -150,21 +200,37 @@ def tally(comparison: Comparison, buffer: float, seed: int) -> dict[str, float]:
             f"{name} shared": float(share @ own.lengths),
         }
         if own is roads and sums["roads matched"] > 0:
-            sums["squares"] = sums["roads matched"] * _mean_square_distance(right, reference, buffer)
+            sums["squares"] = sums["roads matched"] * _mean_square_distance(right, allowed, buffer)
             low, high = (offsets_at(own, other, intervals, end) for end in (intervals.low, intervals.high))
             offsets = (low + high) / 2
             sums |= {"segment squares": float(offsets @ offsets), "segment pairs": len(offsets)}
-    if len(reference):
-        sums |= dict(zip(("markers", "marbles", "holes"), routing.topo(roads, reference, buffer, seed), strict=True))
-        sums |= _by_travel_time(comparison, roads, reference, seed)
+    if len(required):
+        markers, marbles, holes = routing.topo(roads, required, buffer, seed)
+        sums |= {"holes": holes, "holes matched": markers}
+        markers, marbles = (markers, marbles) if required is allowed else routing.topo(roads, allowed, buffer, seed)[:2]
+        sums |= {"marbles": marbles, "marbles matched": markers}
+        if (
+            all(side.speed_kph is not None for side in (comparison.roads, comparison.reference) if len(side))
+            and "speed_kph" in required.attributes
+        ):
+            sums |= {"timed": 1, "apls by time": routing.harmonic_mean(*routing.apls(*graphs, seed, by_time=True))}
     return sums
 
 
-def _by_travel_time(comparison: Comparison, roads: Graph, reference: Graph, seed: int) -> dict[str, float]:
-    """APLS with times for lengths, if both sides have speeds."""
-    if any(len(side) and side.speed_kph is None for side in (comparison.roads, comparison.reference)):
-        return {}
-    return {"timed": 1, "apls by time": routing.harmonic_mean(*routing.apls(roads, reference, seed, by_time=True))}
+def _class_figures(sums: Counter[str]) -> dict[str, dict[str, float | None]]:
+    """The greater roads come first."""
+    names = {key.partition(":")[2] for key, metres in sums.items() if ":" in key and metres > 0}
+    return {
+        name: {
+            key: value if sums[f"{side}:{name}"] else None
+            for side, share in (("reference", "completeness"), ("roads", "correctness"))
+            for key, value in (
+                (f"{side}_km", float(sums[f"{side}:{name}"]) / 1000),
+                (share, min(float(sums[f"{side} matched:{name}"] / (sums[f"{side}:{name}"] or 1)), 1.0)),
+            )
+        }
+        for name in sorted(names, key=lambda name: (-ROAD_SPEEDS_KPH.get(name, 0), name))
+    }
 
 
 def figures(sums: Counter[str], buffer: float) -> Evaluation:
@@ -177,14 +243,15 @@ def figures(sums: Counter[str], buffer: float) -> Evaluation:
         min(ratio("reference matched", "reference"), 1.0),
         min(ratio("roads matched", "roads"), 1.0),
     )
-    both, precision, recall = completeness * correctness, ratio("markers", "marbles"), ratio("markers", "holes")
+    both = completeness * correctness
+    precision, recall = ratio("marbles matched", "marbles"), ratio("holes matched", "holes")
     accuracy, kappa = accuracy_and_kappa(sums)
     return Evaluation(
         completeness=completeness,
         correctness=correctness,
         quality=both / (completeness + correctness - both) if both else 0.0,
         rmse_m=math.sqrt(ratio("squares", "roads matched")) if sums["roads matched"] else None,
-        redundancy=1 - ratio("reference matched", "roads matched") if sums["roads matched"] else None,
+        redundancy=1 - ratio("allowed matched", "roads matched") if sums["roads matched"] else None,
         gaps_per_km=1000 * ratio("gaps", "reference"),
         segment_completeness=ratio("reference shares", "reference segments"),
         segment_correctness=ratio("roads shares", "roads segments"),
@@ -204,4 +271,5 @@ def figures(sums: Counter[str], buffer: float) -> Evaluation:
         buffer_m=buffer,
         scenes=int(sums["scenes"]),
         apls_time=ratio("apls by time", "timed") if sums["timed"] == sums["routed"] > 0 else None,
+        by_class=_class_figures(sums),
     )

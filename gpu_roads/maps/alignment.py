@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpu_roads.maps.matching import parallel_intervals
+from gpu_roads.maps.matching import WIDEST_M, parallel_intervals
 from gpu_roads.network.geometry import cross, unit
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Floats
@@ -10,6 +10,7 @@ from gpu_roads.network.lines import Floats
 _SHIFT_SAMPLES = 1500
 # Edges vote on a shift if they are parallel within this angle, on a grid of so many steps to each side.
 _PARALLEL_DEG, _SHIFT_STEPS, _LEAST_SPREAD_M, _REFINEMENTS = 12.0, 15, 1.5, 10
+_ONE_CARRIAGEWAY_M = 12.0
 _LONG_EDGE_M = 50.0  # a longer edge has no more weight, or one straight road would decide
 # The largest shift needs this share more votes than none, and any shift must explain the second share of the roads.
 _SHIFT_COST, _EXPLAINED = 0.02, 0.15
@@ -35,8 +36,11 @@ def estimate_shift(roads: Graph, old: Graph, limit: float) -> Floats:
         sample.lengths[pairs.edge], ends[-1] / _SHIFT_SAMPLES + _LONG_EDGE_M
     )
 
+    # A wide road may be mapped as two carriageways, each off its middle.
+    leeway = (sample.width[pairs.edge].clip(_ONE_CARRIAGEWAY_M, WIDEST_M) - _ONE_CARRIAGEWAY_M) / 2
+
     def agreement(shift: Floats, spread: float) -> Floats:
-        return weights * np.exp(-0.5 * ((shift @ normals.T - offsets) / spread) ** 2)
+        return weights * np.exp(-0.5 * (np.maximum(np.abs(shift @ normals.T - offsets) - leeway, 0) / spread) ** 2)
 
     steps = np.linspace(-limit, limit, 2 * _SHIFT_STEPS + 1)
     spread = max(limit / _SHIFT_STEPS, _LEAST_SPREAD_M)

@@ -16,7 +16,9 @@ from gpu_roads.network.chains import Chains
 from gpu_roads.network.graph import SOURCE_ID, Graph
 from gpu_roads.network.ground import polygons_of
 from gpu_roads.network.lines import Flags
+from gpu_roads.support.crs import is_pixel_crs
 from gpu_roads.support.tables import TABLE_SUFFIXES, Layer, check_output, write_layers
+from gpu_roads.support.vectors.geodata import as_geodataframe
 from gpu_roads.support.version import __version__
 
 CHANGES_VERSION = 1
@@ -60,6 +62,10 @@ class Changes:
             "shift_north_m": self.shift_m[1],
         }
 
+    def to_geopandas(self) -> Any:
+        """Return a GeoDataFrame with a row for each stretch."""
+        return as_geodataframe(self.geometries, self.columns, self.crs)
+
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the layer `changes`, in the vector format that the suffix names."""
         metadata = {"format_version": CHANGES_VERSION, "version": __version__, **self.to_dict()}
@@ -70,7 +76,7 @@ class Changes:
 
 def _matched(own: Graph, other: Graph, distance: float, shortest: float, *, scraps_match: bool) -> tuple[Graph, Flags]:
     """Cut `own` by its match. Scraps under `shortest` join the side that `scraps_match` names."""
-    graph, matched = cut(own, parallel_intervals(own, other, distance, _ANGLE, _SLACK_M))
+    graph, matched = cut(own, parallel_intervals(own, other, distance, _ANGLE, _SLACK_M, on_surface=True))
     runs = Stretches.of(graph, matched.astype(int))
     scrap = (runs.chains.lengths < shortest) & (runs.kind != scraps_match)
     # A whole short feature is no scrap, unless it lies on the other network at an angle.
@@ -134,11 +140,11 @@ def find_changes(
     for name, values in old_map.columns.items():
         while name.lower() in ("fid", "geom", "geometry", "bbox", *map(str.lower, columns)):
             name = f"old_{name}"
-        columns[name] = np.ma.masked_array(values[row], row < 0)
+        columns[name] = np.ma.masked_array(values[row], np.ma.getmaskarray(values)[row] | (row < 0))
     return Changes(
         np.concatenate([np.empty(0, object), *geometries]),
         columns,
-        old_map.crs,
+        None if is_pixel_crs(old_map.crs) else old_map.crs,
         (round(float(shift[0]), 3), round(float(shift[1]), 3)),
         inputs,
     )

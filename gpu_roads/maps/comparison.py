@@ -1,22 +1,18 @@
 """Two maps, and the ground to compare them on, in one frame of true metres."""
 
 import logging
-import os
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 import shapely
-from pyproj.exceptions import CRSError
 
 from gpu_roads.errors import InputError
-from gpu_roads.maps.reading import MapSource, RoadMap, read_map
+from gpu_roads.maps.reading import RoadMap
 from gpu_roads.network.ground import polygons_of
 from gpu_roads.network.lines import Floats
-from gpu_roads.scene.opening import open_scene
-from gpu_roads.scene.sources.rasters import is_raster
-from gpu_roads.scene.validity.valid_area import valid_area
 from gpu_roads.support.crs import (
     is_geographic,
     is_on_earth,
@@ -26,18 +22,15 @@ from gpu_roads.support.crs import (
     reproject,
     wrap_longitude,
 )
-from gpu_roads.support.location import Location
-from gpu_roads.support.vectors import POLYGONS, Features, are_no_degrees, read_features, require_degrees
+from gpu_roads.support.vectors.features import Features, Window
 
-PLAIN_METRES = "metres"
-# A long edge is curved in another projection, so it gets a vertex at these steps.
-_CURVE_M, _CURVE_DEG = 500.0, 0.05
 # Two sides show one place unless they lie apart by this share of their extent, or small scenes by these metres.
 _APART_SHARE, _APART_M = 0.25, 2000.0
 # A stored ground is grown by this, for rounding.
 _ROUNDING_M = 0.01
 # With this share of a network so far outside a ground's hull, the ground is not that network's.
 _MOST_BEYOND, _BEYOND_M = 0.01, 25.0
+_WINDOW_MARGIN_M = 100.0
 
 logger = logging.getLogger(__name__)
 
@@ -52,6 +45,9 @@ class Frame:
         if self.crs is None or crs is None:
             return xy * metres_per_unit(crs)
         return reproject(np.asarray(xy, np.float64), crs, self.crs)
+
+    def mover(self, crs: str | None) -> Callable[[Floats], Floats]:
+        return partial(self.into, crs=crs)
 
     def out_of(self, xy: Floats, crs: str | None) -> Floats:
         if self.crs is None or crs is None:
@@ -69,44 +65,30 @@ class Comparison:
     area: Any  # or None for everywhere
 
 
-def _crs_of(features: Features, assumed: str | None) -> str | None:
-    if assumed is not None and assumed.lower() == PLAIN_METRES:
-        return None if is_on_earth(features.crs) else features.crs
-    crs = features.crs if is_on_earth(features.crs) else assumed
-    if assumed is not None and crs != assumed and are_no_degrees(features, crs):
-        crs = assumed
-    if crs is None and len(features.geometries):
-        raise InputError(
-            f"{features.name}: has no CRS; name it with --crs EPSG:CODE, "
-            f"or pass --crs {PLAIN_METRES} for plain coordinates"
-        )
-    try:
-        require_degrees(features, crs)
-    except CRSError:
-        raise InputError(f"--crs {assumed}: is no coordinate system; write it as EPSG:32633") from None
-    return crs
-
-
-def _centre(features: Features, crs: str) -> Floats:
-    xy = shapely.get_coordinates(features.geometries)
+def frame_around(features: Features) -> Frame:
+    crs, xy = features.crs, shapely.get_coordinates(features.geometries)
+    if crs is None or not is_on_earth(crs) or not len(xy):
+        return Frame(None)
     if is_geographic(crs):
         xy = wrap_longitude(xy, xy[0, 0])
-    return np.asarray((xy.min(axis=0) + xy.max(axis=0)) / 2)
+    if (local := local_crs((xy.min(axis=0) + xy.max(axis=0)) / 2, crs)) is None:
+        raise InputError(f"{features.name}: its coordinates lie outside {parse_crs(crs).name}; set its true CRS")
+    return Frame(local)
 
 
-def _area(path: str | os.PathLike[str], frame: Frame, assumed: str | None) -> Any:
-    if is_raster(path):
-        scene = open_scene(path, gsd=1.0 if frame.crs is None else None)
-        parts, crs = (
-            shapely.transform(shapely.segmentize(valid_area(scene), _CURVE_M), scene.to_world),
-            None if frame.crs is None and is_on_earth(scene.georef.crs) else scene.georef.crs,
-        )
-    else:
-        features = read_features(path, POLYGONS)
-        parts, crs = features.geometries, _crs_of(features, assumed)
-        parts = shapely.segmentize(parts, _CURVE_DEG) if crs is not None and is_geographic(crs) else parts
-    area = shapely.union_all(shapely.make_valid(shapely.transform(parts, lambda xy: frame.into(xy, crs))))
-    return shapely.buffer(area, 0)
+def in_frame(polygons: Features, frame: Frame) -> Any:
+    """As one area."""
+    return shapely.buffer(
+        shapely.union_all(shapely.make_valid(polygons.moved(frame.mover(polygons.crs)).geometries)), 0
+    )
+
+
+def window_around(features: Features, reach_m: float) -> Window | None:
+    if (frame := frame_around(features)).crs is None:
+        return None
+    left, bottom, right, top = shapely.total_bounds(features.moved(frame.mover(features.crs)).geometries).tolist()
+    margin = reach_m + _WINDOW_MARGIN_M
+    return Window((left - margin, bottom - margin, right + margin, top + margin), frame.crs)
 
 
 def _km_beyond(side: RoadMap, area: Any) -> float:
@@ -130,44 +112,46 @@ def _ground_of(side: RoadMap, frame: Frame) -> Any:
 
 
 def compare(
-    roads: MapSource | None,
-    reference: MapSource,
+    roads: RoadMap,
+    reference: RoadMap,
+    aoi: Features | None,
     *,
-    aoi: str | os.PathLike[str] | None,
-    crs: str | None,
     one_of_many: bool = False,
     one_place: bool = True,
     everywhere: bool = False,
 ) -> Comparison:
-    """Read both sides. Unless `everywhere`, only the ground that both saw counts.
+    """Unless `everywhere`, only the ground that both sides saw counts.
 
     Among many small scenes, one may well have no roads, or only false ones.
     """
-    features = [read_map(roads), read_map(reference, may_be_empty=one_of_many)]
-    systems = [_crs_of(one, crs) for one in features]
-    frame = Frame(None)
-    for one, system in zip(features, systems, strict=True):
-        if system is not None and is_on_earth(system) and len(one.geometries):  # the reference has the last word
-            frame = Frame(local_crs(np.asarray(_centre(one, system), np.float64), system))
-            if frame.crs is None:
-                raise InputError(f"{one.name}: its coordinates lie outside {parse_crs(system).name}; set its true CRS")
-    found, wanted = (
-        replace(one, crs=system).moved(partial(frame.into, crs=system))
-        for one, system in zip(features, systems, strict=True)
-    )
-    area = None if aoi is None or not len(found) + len(wanted) else _area(aoi, frame, crs)
+    drawn = [one for one in (reference, roads, aoi) if one is not None and len(one)]
+    placed, unplaced = ([one for one in drawn if is_on_earth(one.crs) == wanted] for wanted in (True, False))
+    if placed and unplaced:
+        raise InputError(
+            f"{unplaced[0].name}: has no place on Earth, but {placed[0].name} has; "
+            "name its CRS with --crs, or the scene of a mask with --image"
+        )
+    frame = frame_around(drawn[0]) if drawn else Frame(None)
+    found, wanted = (one.moved(frame.mover(one.crs)) for one in (roads, reference))
+    area = None if aoi is None else in_frame(aoi, frame)
     if aoi is not None and not one_of_many and not shapely.intersects(area, wanted.geometries).any():
-        raise InputError(f"{Location.of(aoi).shown}: holds no road of {wanted.name}; check the place and CRS of both")
+        raise InputError(f"{aoi.name}: holds no road of {wanted.name}; check the place and CRS of both")
     if one_place:
         _require_one_place(found, wanted, _APART_M if one_of_many or aoi is not None else 0.0)
     for side, other in ((found, wanted), (wanted, found)):
         if not everywhere and len(other) and (ground := _ground_of(side, frame)) is not None:
-            if not one_of_many and (km := _km_beyond(other, ground)) >= 0.005:
+            if other.is_partial and not one_of_many:
+                logger.info("%s: is compared only on the ground that %s saw", other.name, side.name)
+            elif not one_of_many and (km := _km_beyond(other, ground)) >= 0.005:
                 logger.info(
                     "%s: %.2f km of it lie beyond the ground that %s saw, and are left out (--everywhere keeps them)",
                     *(other.name, km, side.name),
                 )
             area = ground if area is None else polygons_of(shapely.intersection(area, ground))
+    if ignored := [*found.ignored, *wanted.ignored]:
+        whole = shapely.envelope(shapely.multipoints(np.vstack([found.xy, wanted.xy]))).buffer(_APART_M)
+        holes = shapely.union_all(shapely.make_valid(ignored))
+        area = polygons_of(shapely.difference(whole if area is None else area, holes))
     return Comparison(found, wanted, frame, area)
 
 

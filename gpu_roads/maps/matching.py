@@ -11,6 +11,7 @@ from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Flags, Floats, Indices
 
 _BATCH = 100_000
+WIDEST_M = 60.0
 Span = tuple[Floats, Floats]
 
 
@@ -45,7 +46,7 @@ def _between(start: Floats, change: Floats, low: Floats | float, high: Floats | 
     return np.minimum(first, second), np.maximum(first, second)
 
 
-def _beside(own: Floats, other: Floats, distance: float, slack: float) -> Span:
+def _beside(own: Floats, other: Floats, distance: Floats | float, slack: float) -> Span:
     """Where `own` lies in the rectangle around `other`."""
     axis, start, change = unit(other[:, 1] - other[:, 0]), own[:, 0] - other[:, 0], own[:, 1] - own[:, 0]
     along = _between(dot(start, axis), dot(change, axis), -slack, norm(other[:, 1] - other[:, 0]) + slack)
@@ -61,7 +62,8 @@ def _in_disc(own: Floats, centre: Floats, radius: float) -> Span:
     return middle - half, middle + half
 
 
-def _match(graph: Graph, other: Graph, reach: float, span: Callable[[Floats, Floats], Span]) -> Intervals:
+def _match(graph: Graph, other: Graph, reach: float, span: Callable[[Indices, Indices], Span]) -> Intervals:
+    """`span` gets pairs of edges whose boxes lie within `reach`."""
     index = shapely.STRtree(shapely.linestrings(other.segments))
     found = [Intervals(np.zeros(0, np.int64), np.zeros(0), np.zeros(0), np.zeros(0, np.int64))]
     for first in range(0, len(graph), _BATCH):
@@ -69,7 +71,7 @@ def _match(graph: Graph, other: Graph, reach: float, span: Callable[[Floats, Flo
         edge, near = index.query(
             shapely.linestrings(np.stack([own.min(axis=1) - reach, own.max(axis=1) + reach], axis=1))
         )
-        low, high = (end.clip(0, 1) for end in span(own[edge], other.segments[near]))
+        low, high = (end.clip(0, 1) for end in span(edge + first, near))
         found.append(Intervals._make(values[low < high] for values in (edge + first, low, high, near)))
     return Intervals._make(map(np.concatenate, zip(*found, strict=True)))
 
@@ -77,7 +79,8 @@ def _match(graph: Graph, other: Graph, reach: float, span: Callable[[Floats, Flo
 def capsule_intervals(graph: Graph, other: Graph, buffer: float) -> Intervals:
     """What lies within `buffer` of `other`."""
 
-    def span(own: Floats, near: Floats) -> Span:
+    def span(edge: Indices, others: Indices) -> Span:
+        own, near = graph.segments[edge], other.segments[others]
         low, high = np.array(
             [_beside(own, near, buffer, 0.0), *(_in_disc(own, near[:, end], buffer) for end in (0, 1))]
         ).swapaxes(0, 1)
@@ -92,14 +95,20 @@ def _run_alike(own: Floats, near: Floats, max_angle: float) -> Flags:
     )
 
 
-def parallel_intervals(graph: Graph, other: Graph, distance: float, max_angle: float, slack: float = 0.0) -> Intervals:
+def parallel_intervals(
+    graph: Graph, other: Graph, distance: float, max_angle: float, slack: float = 0.0, *, on_surface: bool = False
+) -> Intervals:
     """Zhang 2006, section 6.3.3: the projection of what of `other` runs alike within `distance`.
 
-    `slack` lengthens each projection, which closes the wedges on the outside of bends.
+    `slack` lengthens each projection, which closes the wedges on the outside of bends. With `on_surface`, a line on a
+    road's surface matches it too, as both carriageways do a wide road.
     """
+    half_widths = [on_surface * one.width.clip(0, WIDEST_M) / 2 for one in (graph, other)]
 
-    def span(own: Floats, near: Floats) -> Span:
-        first, last = (end.clip(0, 1) for end in _beside(near, own, distance, slack))
+    def span(edge: Indices, others: Indices) -> Span:
+        own, near = graph.segments[edge], other.segments[others]
+        reach = np.maximum(distance, np.maximum(half_widths[0][edge], half_widths[1][others]))
+        first, last = (end.clip(0, 1) for end in _beside(near, own, reach, slack))
         axis = own[:, 1] - own[:, 0]
         length = np.maximum(norm(axis), 1e-12)
         start, change = dot(near[:, 0] - own[:, 0], axis) / length, dot(near[:, 1] - near[:, 0], axis) / length
@@ -107,7 +116,7 @@ def parallel_intervals(graph: Graph, other: Graph, distance: float, max_angle: f
         matches = (first < last) & _run_alike(own, near, max_angle)
         return (ends.min(axis=0) - slack) / length, np.where(matches, (ends.max(axis=0) + slack) / length, -np.inf)
 
-    return _match(graph, other, distance + slack, span)
+    return _match(graph, other, max(distance, *(one.max(initial=0) for one in half_widths)) + slack, span)
 
 
 def offsets_at(graph: Graph, other: Graph, intervals: Intervals, fraction: Floats) -> Floats:

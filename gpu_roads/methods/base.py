@@ -135,6 +135,10 @@ class Method(ABC, Generic[P]):
         """Whether our own kernels are not enough to run the method on a GPU."""
         return False
 
+    def remark_on(self, roads: int) -> str | None:
+        """Why a result of so many roads may not be what the user expects."""
+        return None
+
     def fingerprint(self) -> str | None:
         """What decides the result beside the scene, the configuration and the files that it names."""
         return None

@@ -22,7 +22,7 @@ from gpu_roads.network.geometry import (
 from gpu_roads.network.lines import Flags, Floats, Indices, Lines, Marks, line_numbers, step_starts
 
 # Vertices within this distance are one.
-_WELD_M = 0.01
+WELD_M = 0.01
 # The mark that names the block to which a vertex belongs. Every step passes it on.
 OWNER = "owner"
 # The mark for how the image's edges run at a junction, as a complex number of twice their angle. It is passed on too.
@@ -63,7 +63,7 @@ class Graph:
     @classmethod
     def of(cls, lines: Lines) -> "Graph":
         """Join lines where they share a vertex, and its mark `source` if any. Their order does not matter."""
-        cell = np.round(lines.xy / _WELD_M).astype(np.int64)
+        cell = np.round(lines.xy / WELD_M).astype(np.int64)
         _, vertex = np.unique(_row_major(cell), return_inverse=True)
         if "source" in lines.marks:
             _, vertex = np.unique(vertex * 256 + lines.marks["source"], return_inverse=True)

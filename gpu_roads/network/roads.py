@@ -1,7 +1,7 @@
 """Finished roads as arrays, with their topology and their place on the map."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,6 +50,7 @@ class Roads:
     highway: NDArray[Any]
     speed_kph: Floats
     layer: Indices
+    attributes: dict[str, NDArray[Any]] = field(default_factory=dict)  # the further columns of a map that was read
 
     @property
     def travel_time_s(self) -> Floats:
@@ -81,7 +82,8 @@ def joined(parts: Sequence[Roads], kind: type[Any] = Roads) -> Any:
 
     It has the record of the last part.
     """
-    values = {field.name: getattr(parts[-1], field.name) for field in fields(Roads)}
+    values = {one.name: getattr(parts[-1], one.name) for one in fields(Roads)}
+    assert len(parts) == 1 or not values["attributes"]  # a map that was read comes whole
     values |= {name: np.concatenate([getattr(p, name) for p in parts]) for name in ("xy", *ROAD_FIELDS, *NODE_FIELDS)}
     counts = np.concatenate([np.diff(part.offsets) for part in parts])
     return kind(**values | {"offsets": np.concatenate([[0], np.cumsum(counts)])})
@@ -96,6 +98,7 @@ def chosen(roads: Roads, numbers: Indices, nodes: slice) -> Roads:
         offsets=np.concatenate([[0], np.cumsum(counts)]),
         **{name: getattr(roads, name)[numbers] for name in ROAD_FIELDS},
         **{name: getattr(roads, name)[nodes] for name in NODE_FIELDS},
+        attributes={name: values[numbers] for name, values in roads.attributes.items()},
     )
 
 
@@ -106,12 +109,17 @@ def road_columns(roads: Roads, first_id: int = 0) -> dict[str, NDArray[Any]]:
         **{name: getattr(roads, name) for name in _FIRST_FIELDS},
         "method": np.full(len(roads), roads.method, object),
         **{name: getattr(roads, name) for name in ("highway", "speed_kph", "travel_time_s", "layer")},
+        **roads.attributes,
     }
 
 
 def node_columns(roads: Roads) -> dict[str, NDArray[Any]]:
     """The columns of the layer `nodes`, in their order."""
     return {"id": np.arange(len(roads.node_xy)), "degree": roads.node_degree, "kind": roads.node_kind}
+
+
+def kinds_of_nodes(degree: Indices, is_corner: NDArray[Any]) -> NDArray[Any]:
+    return np.where((degree == 2) & ~is_corner, RING_KIND, _KINDS[np.minimum(degree, 5)])
 
 
 class Placement(NamedTuple):
@@ -157,7 +165,7 @@ class Placement(NamedTuple):
             method=self.method,
             node_xy=world[nodes],
             node_degree=degree,
-            node_kind=np.where((degree == 2) & ~is_corner[nodes], RING_KIND, _KINDS[np.minimum(degree, 5)]),
+            node_kind=kinds_of_nodes(degree, is_corner[nodes]),
             crs=self.crs,
             metadata={"format_version": FORMAT_VERSION, **self.metadata},
             highway=HIGHWAYS[highway[first_edge]],

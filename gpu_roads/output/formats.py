@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from gpu_roads.network.roads import Roads, joined, road_columns
-from gpu_roads.output.geopackage import geopackage_writer
+from gpu_roads.output.geopackage import geopackage_writer, write_with_attributes
 from gpu_roads.output.graphml import graphml_writer
 from gpu_roads.output.osm import OSM_SUFFIXES, osm_writer
 from gpu_roads.support import timing
@@ -22,6 +22,9 @@ _ROADS_AT_ONCE = 50_000
 
 def write_network(network: Roads, path: str | os.PathLike[str], *, overwrite: bool, inputs: Iterable[object]) -> None:
     target = check_output(path, overwrite=overwrite, inputs=inputs, suffixes=NETWORK_SUFFIXES)
+    if network.attributes and target.suffix.lower() == ".gpkg":
+        write_with_attributes(target, network)
+        return
     with network_writer(target, network) as writer:
         writer.write(network, None)
 

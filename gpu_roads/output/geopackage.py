@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 from numpy.typing import NDArray
 
 from gpu_roads.network.roads import Roads, chosen, node_columns, road_columns
@@ -177,5 +178,21 @@ def geopackage_writer(target: Path, like: Roads) -> Iterator[GeoPackage]:
             with _connect(file) as database:
                 yield (writer := GeoPackage(database, file.with_name(file.name + "-block"), nothing))
                 writer.finish()
+        except sqlite3.DatabaseError as error:
+            raise OSError(str(error)) from None
+
+
+def write_with_attributes(target: Path, network: Roads) -> None:
+    """GDAL writes a map's own columns, whose names and types may be any."""
+    roads, nodes = _columns(network).values()
+    layers = [
+        Layer("roads", "LineString", network.geometries(), roads),
+        Layer("nodes", "Point", shapely.points(network.node_xy), nodes),
+    ]
+    with staged_table(target, network.crs) as file:
+        write_file(file, layers, network.crs, network.metadata)
+        try:
+            with _connect(file) as database, database:
+                add_style(database)
         except sqlite3.DatabaseError as error:
             raise OSError(str(error)) from None

@@ -5,6 +5,7 @@ import json
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 from gpu_roads.errors import InputError
 from gpu_roads.network.lines import Floats, Indices
 from gpu_roads.network.roads import Roads
+from gpu_roads.output.osm_tags import tags_of
 from gpu_roads.support import record
 from gpu_roads.support.crs import WGS84, is_on_earth, reproject
 from gpu_roads.support.files import require_room, staged
@@ -22,27 +24,6 @@ OSM_SUFFIXES = (".osm", ".pbf")
 # libosmium can only discourage an upload. JOSM refuses one outright for the second word, which has the same length.
 _DISCOURAGED, _FORBIDDEN = b'upload="false"', b'upload="never"'
 MOST_WAY_NODES = 2000  # OpenStreetMap's limit
-# OSRM's car profile drives at this share of a tagged speed. It shuns a road whose `width` is under these metres, and
-# closes one whose `width` or `est_width` is 1.9 m or less.
-_OSRM_SPEED_SHARE, _OSRM_FULL_WIDTH_M = 0.8, 6.0
-
-
-def way_tags(highway: str, speed_kph: float, width_m: float, layer: int) -> dict[str, str]:
-    """A road's tags. Imagery tells no direction, and a router would take a motorway as one-way unless told."""
-    tags = {"highway": highway, "oneway": "no", "maxspeed": f"{speed_kph:.0f}", "source:maxspeed": "estimate"}
-    if width_m > 0:
-        tags["width"] = f"{width_m:.1f}"
-    return tags | ({"bridge": "yes", "layer": str(layer)} if layer else {})
-
-
-def _router_tags(highway: str, speed_kph: float, width_m: float, layer: int) -> dict[str, str]:
-    """Our speed is the one driven, and each router looks for that in its own tag. Our width is never a restriction."""
-    tags = way_tags(highway, speed_kph, width_m, layer)
-    tags["maxspeed:practical"] = tags["maxspeed"]  # Valhalla's first choice
-    tags["maxspeed:advisory"] = f"{speed_kph / _OSRM_SPEED_SHARE:.0f}"  # OSRM's
-    if 0 < width_m < _OSRM_FULL_WIDTH_M:
-        tags["width:estimate"] = tags.pop("width")
-    return tags
 
 
 class _Writer:
@@ -70,17 +51,17 @@ class _Writer:
         inner_counts = np.diff(part.offsets) - 2
         first_inner = self.next_id + np.cumsum(inner_counts) - inner_counts
         self._add_nodes(np.delete(part.xy, np.concatenate([part.offsets[:-1], part.offsets[1:] - 1]), axis=0))
-        tagged = part.highway, part.speed_kph, part.width_m, part.layer
-        self.ways.append((part.from_node, part.to_node, first_inner, inner_counts, *tagged))
+        ends = np.column_stack([part.from_node, part.to_node, first_inner, inner_counts])
+        self.ways.append((ends, tags_of(replace(part, xy=np.empty((0, 2))))))
 
     def finish(self) -> None:
         from osmium.osm.mutable import Way
 
         node_id = np.concatenate(self.node_ids)
-        rows = (row for columns in self.ways for row in zip(*(column.tolist() for column in columns), strict=True))
+        rows = (row for ends, tags in self.ways for row in zip(ends.tolist(), tags, strict=True))
         number, further = 0, list[tuple[list[int], dict[str, str]]]()
-        for number, (start, end, first, count, *tagged) in enumerate(rows, 1):
-            nodes, tags = [int(node_id[start]), *range(first, first + count), int(node_id[end])], _router_tags(*tagged)
+        for number, ((start, end, first, count), tags) in enumerate(rows, 1):
+            nodes = [int(node_id[start]), *range(first, first + count), int(node_id[end])]
             self.writer.add_way(Way(id=number, version=1, nodes=nodes[:MOST_WAY_NODES], tags=tags))
             cuts = range(MOST_WAY_NODES - 1, len(nodes) - 1, MOST_WAY_NODES - 1)
             further += [(nodes[cut : cut + MOST_WAY_NODES], tags) for cut in cuts]
@@ -98,8 +79,8 @@ def osm_writer(target: Path, crs: str | None) -> Iterator[Callable[[Roads], None
 
     if crs is None or not is_on_earth(crs):
         raise InputError(
-            f"{target}: OpenStreetMap's formats hold longitudes and latitudes, and this scene has no georeference; "
-            "georeference it, or write a .gpkg"
+            f"{target}: OpenStreetMap's formats hold longitudes and latitudes, and these roads have no georeference; "
+            "georeference their scene, or write a .gpkg"
         )
     header, is_xml = osmium.io.Header(), target.suffix.lower() == ".osm"
     header.set("generator", f"gpu-roads {__version__}")

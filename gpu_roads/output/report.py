@@ -17,12 +17,14 @@ from gpu_roads.maps.comparison import Comparison
 from gpu_roads.maps.matching import capsule_intervals
 from gpu_roads.maps.reading import RoadMap
 from gpu_roads.maps.stretches import Stretches, cut
+from gpu_roads.network.graph import SOURCE_ID
 from gpu_roads.network.lines import Floats, Indices
 from gpu_roads.network.traffic.overpasses import crossings_without_node
 from gpu_roads.output.preview import picture
-from gpu_roads.output.style import BRIDGE, LOOKS
+from gpu_roads.output.style import BRIDGE, LOOKS, look_of
 from gpu_roads.scene.scene import Scene
 from gpu_roads.support.files import staged
+from gpu_roads.support.vectors.features import cells_of
 
 _MATCHED, _FALSE, _MISSED = range(3)
 _MAX_LABEL = 300
@@ -35,9 +37,8 @@ def _packed(values: Any, dtype: str) -> str:
 
 def _class_numbers(side: RoadMap) -> Indices:
     """Each line's place in `LOOKS`, or the one after the last."""
-    numbers = {name + suffix: number for number, name in enumerate(LOOKS) for suffix in ("", "_link")}
-    highways = side.columns.get("highway", [None] * len(side))
-    return np.array([numbers.get(str(highway), len(LOOKS)) for highway in highways], np.uint8)
+    colours = [look.colour for look in LOOKS.values()]
+    return np.array([colours.index(look_of(one).colour) if one else len(LOOKS) for one in side.tags.classes], np.uint8)
 
 
 def _backdrop(scene: Scene, comparison: Comparison, shift: Floats, longest: int) -> dict[str, Any]:
@@ -66,7 +67,7 @@ def _map_data(comparisons: Sequence[Comparison], scenes: Sequence[Scene | None],
         roads, reference = (side.unconnected_graph(one.area) for side in (one.roads, one.reference))
         pieces, is_matched = cut(roads, capsule_intervals(roads, reference, buffer))
         wanted, is_found = cut(reference, capsule_intervals(reference, roads, buffer))
-        missed = wanted.keep(~is_found)
+        missed = wanted.keep(~is_found & ~one.reference.is_optional[wanted.attributes[SOURCE_ID]])
         layers = [
             (one.roads, pieces, np.where(is_matched, _MATCHED, _FALSE)),
             (one.reference, missed, np.full(len(missed), _MISSED)),
@@ -80,11 +81,11 @@ def _map_data(comparisons: Sequence[Comparison], scenes: Sequence[Scene | None],
             used, index = np.unique(found.source_id, return_inverse=True)
             features.append(index + len(labels))
             labels += [
-                ", ".join(f"{key}: {column[row]}" for key, column in side.columns.items() if column[row] is not None)[
+                ", ".join(f"{key}: {cell}" for key, cell in zip(side.columns, row, strict=True) if cell is not None)[
                     :_MAX_LABEL
                 ]
-                for row in used
-            ]
+                for row in zip(*(cells_of(column[used]) for column in side.columns.values()), strict=True)
+            ] or [""] * len(used)
         overpasses.append(crossings_without_node(one.roads.graph(one.area)).xy + shift)
         if scene is not None:
             images.append(_backdrop(scene, one, shift, 4096 // across))
@@ -104,7 +105,12 @@ def write_report(
     fields = {
         "title": html.escape(title),
         "rows": "".join(
-            f"<tr><th>{html.escape(name)}</th><td>{html.escape(value)}</td></tr>" for name, value in scores.rows()
+            "<tr><th>{}<small>{}</small></th><td>{}</td></tr>".format(*map(html.escape, (name, meaning, value)))
+            for name, value, meaning in scores.rows()
+        ),
+        "classes": "".join(
+            "<tr><th>{}</th><td>{}</td><td>{}</td><td>{}</td><td>{}</td></tr>".format(*map(html.escape, row))
+            for row in scores.class_rows()
         ),
         # With no "<" in it, no name or attribute can end the script.
         "data": json.dumps(_map_data(comparisons, scenes, scores.buffer_m), separators=(",", ":")).replace(

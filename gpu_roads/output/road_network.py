@@ -3,26 +3,35 @@
 import os
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import shapely
 from numpy.typing import NDArray
 
 from gpu_roads.errors import InputError
+from gpu_roads.maps.tags import Tags
 from gpu_roads.network.ground import Ground
 from gpu_roads.network.roads import Roads, node_columns, road_columns
 from gpu_roads.output.formats import write_network
-from gpu_roads.output.osm import way_tags
+from gpu_roads.output.osm_tags import way_tags
 from gpu_roads.support.crs import WGS84, is_on_earth, reproject
+from gpu_roads.support.extras import geo_package
+from gpu_roads.support.location import Location
+from gpu_roads.support.vectors.features import cells_of
+from gpu_roads.support.vectors.geodata import as_geodataframe
+from gpu_roads.support.vectors.reading import is_vector_file
+
+if TYPE_CHECKING:
+    from gpu_roads.output.route import Route
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RoadNetwork(Roads):
-    """A routable road network, as `extract` and `vectorize` return it.
+    """A routable road network, as `extract`, `vectorize` and `read` return it.
 
     Each road has a row in the arrays `from_node`, `to_node`, `length_m`, `width_m`, `confidence` (0 to 1), `highway`,
     `speed_kph`, `travel_time_s` and `layer`. Each node has one in `node_xy` (nodes, 2), `node_degree` and `node_kind`.
-    Coordinates are in `crs`.
+    Coordinates are in `crs`. `attributes` has the further columns of a map that was read.
 
     Example:
         >>> network = gpu_roads.extract("scene.tif")
@@ -35,7 +44,9 @@ class RoadNetwork(Roads):
     def ground(self) -> Any:
         """The ground that was seen, as a shapely MultiPolygon: the scenes' valid area, less masks, within the AOI."""
         ground = Ground.in_record(self.metadata)
-        return ground and ground.area
+        if ground is None or not (is_on_earth(ground.crs) and is_on_earth(self.crs)):
+            return ground and ground.area
+        return shapely.transform(ground.area, partial(reproject, source=str(ground.crs), target=str(self.crs)))
 
     def __repr__(self) -> str:
         return f"<RoadNetwork: {len(self)} roads, {self.length_km:.2f} km, {self.junction_count} junctions>"
@@ -50,6 +61,37 @@ class RoadNetwork(Roads):
         """
         write_network(self, path, overwrite=overwrite, inputs=self._inputs)
 
+    def route(
+        self, start: Any, end: Any, *, weight: str = "travel_time_s", crs: Any = None, max_distance_m: float = 500.0
+    ) -> "Route":
+        """Return the quickest way between two places, or with `weight="length_m"` the shortest.
+
+        A place is a pair or a shapely Point: in `crs`, else longitude and latitude if it can be, else in the network's
+        CRS. The route begins and ends at the nearest places on a road, and keeps to one-way streets.
+
+        Example:
+            >>> network.route((15.771, 50.034), (15.782, 50.041)).travel_time_s
+        """
+        from gpu_roads.output.route import find_route
+
+        return find_route(self, start, end, weight=weight, crs=crs, max_distance_m=max_distance_m)
+
+    def plot(self, scene: Any = None, *, route: "Route | None" = None, ax: Any = None) -> Any:
+        """Draw the roads by class, and a `route`, over a scene. Return the Matplotlib axes.
+
+        The scene is by default the one that the roads came from, if it is still there. False draws none.
+        """
+        from gpu_roads.output.plot import plot_network
+        from gpu_roads.scene.opening import open_scene
+
+        geo_package("matplotlib")
+        stated: dict[str, Any] = next(iter(self.metadata.get("configuration") or ()), {})
+        if scene is None:
+            known = (*self._inputs[:1], *self.metadata.get("scenes", ()))
+            scene = next((one for one in known if Location.of(one).file and not is_vector_file(one)), False)
+        options: dict[str, Any] = {name: stated.get(name) for name in ("gsd", "bands", "nodata")}
+        return plot_network(self, None if scene is False else open_scene(scene, **options), route, ax)
+
     def to_networkx(self) -> Any:
         """Return a `networkx.MultiGraph`.
 
@@ -58,17 +100,17 @@ class RoadNetwork(Roads):
         Example:
             >>> networkx.shortest_path(network.to_networkx(), 0, 12, weight="travel_time_s")
         """
-        graph = _optional("networkx").MultiGraph(crs=self.crs)
+        graph = geo_package("networkx").MultiGraph(crs=self.crs)
         nodes, roads = _rows(node_columns(self)), _rows(road_columns(self))
         graph.add_nodes_from(
             (row.pop("id"), row | {"x": x, "y": y}) for row, (x, y) in zip(nodes, self.node_xy.tolist(), strict=True)
         )
         for row, line in zip(roads, self.geometries(), strict=True):
-            graph.add_edge(row["from_node"], row["to_node"], key=row["id"], geometry=line, **row)
+            graph.add_edges_from([(row["from_node"], row["to_node"], row["id"], row | {"geometry": line})])
         return graph
 
     def to_osmnx(self) -> Any:
-        """Return a `networkx.MultiDiGraph` as OSMnx builds them: in degrees, with an edge each way for every road.
+        """Return a `networkx.MultiDiGraph` as OSMnx builds them: in degrees, with an edge each way for a two-way road.
 
         Edges have `length` in metres, `speed_kph`, `travel_time` in seconds and OpenStreetMap's tags. A node keeps
         its id, and an edge's `osmid` is its road's.
@@ -79,19 +121,26 @@ class RoadNetwork(Roads):
         if self.crs is None or not is_on_earth(self.crs):
             raise InputError("to_osmnx: the network has no georeference, which OSMnx needs; use to_networkx")
         in_degrees = partial(reproject, source=self.crs, target=WGS84)
-        graph = _optional("networkx").MultiDiGraph(crs="epsg:4326", simplified=True)
+        graph = geo_package("networkx").MultiDiGraph(crs="epsg:4326", simplified=True)
         for node, ((x, y), degree) in enumerate(zip(in_degrees(self.node_xy).tolist(), self.node_degree, strict=True)):
             graph.add_node(node, x=x, y=y, street_count=int(degree))
-        for road, line in zip(_rows(road_columns(self)), shapely.transform(self.geometries(), in_degrees), strict=True):
-            values = way_tags(road["highway"], road["speed_kph"], road["width_m"], road["layer"]) | {
-                "osmid": road["id"],
-                "oneway": False,
-                "length": road["length_m"],
-                "speed_kph": road["speed_kph"],
-                "travel_time": road["travel_time_s"],
-            }
-            graph.add_edge(road["from_node"], road["to_node"], reversed=False, geometry=line, **values)
-            graph.add_edge(road["to_node"], road["from_node"], reversed=True, geometry=line.reverse(), **values)
+        columns, lines = road_columns(self), shapely.transform(self.geometries(), in_degrees)
+        for road, line, oneway in zip(_rows(columns), lines, Tags(columns, len(self)).oneway.tolist(), strict=True):
+            own = {name: road[name] for name in self.attributes if road[name] is not None}
+            values = (
+                way_tags(road["highway"], road["speed_kph"], road["width_m"] or 0, road["layer"])
+                | own
+                | {
+                    "osmid": road["id"],
+                    "oneway": oneway != 0,
+                    "length": road["length_m"],
+                    "speed_kph": road["speed_kph"],
+                    "travel_time": road["travel_time_s"],
+                }
+            )
+            ahead = road["from_node"], road["to_node"], values | {"reversed": False, "geometry": line}
+            back = road["to_node"], road["from_node"], values | {"reversed": True, "geometry": line.reverse()}
+            graph.add_edges_from([ahead] * (oneway >= 0) + [back] * (oneway <= 0))
         return graph
 
     def to_geopandas(self, *, layer: str = "roads") -> Any:
@@ -104,15 +153,8 @@ class RoadNetwork(Roads):
             raise InputError(f"layer: there is no '{layer}'; choose roads or nodes")
         columns = road_columns(self) if layer == "roads" else node_columns(self)
         geometry = self.geometries() if layer == "roads" else shapely.points(self.node_xy)
-        return _optional("geopandas").GeoDataFrame(columns, geometry=geometry, crs=self.crs)
+        return as_geodataframe(geometry, columns, self.crs)
 
 
 def _rows(columns: dict[str, NDArray[Any]]) -> list[dict[str, Any]]:
-    return [dict(zip(columns, row, strict=True)) for row in zip(*(c.tolist() for c in columns.values()), strict=True)]
-
-
-def _optional(name: str) -> Any:
-    try:
-        return __import__(name)
-    except ImportError:
-        raise InputError(f"the package {name} is not installed; install gpu-roads[geo]") from None
+    return [dict(zip(columns, row, strict=True)) for row in zip(*map(cells_of, columns.values()), strict=True)]

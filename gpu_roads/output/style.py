@@ -21,13 +21,19 @@ LOOKS = {
     "primary": Look("#ff4f38", 1.5),
     "motorway": Look("#e23cd0", 1.75),
 }
+_LOOKS_LIKE = {"trunk": "motorway", "unclassified": "residential", "living_street": "residential"}
 CASING, BRIDGE = "#141414", "#28e0ff"
 _STREET_MM, _CASING_MM, _BRIDGE_MM = 0.5, 0.25, 1.0
 
 
-def look_of(highway: str) -> Look:
+def _drawn_as(highway: str) -> str:
     road = highway.removesuffix("_link")
-    return LOOKS[road] if road == highway else LOOKS[road]._replace(width=1.0)
+    return road if road in LOOKS else _LOOKS_LIKE.get(road, "service")
+
+
+def look_of(highway: str) -> Look:
+    look = LOOKS[_drawn_as(highway)]
+    return look._replace(width=1.0) if highway.endswith("_link") else look
 
 
 def _add_rule(renderer: Element, label: str, condition: str, strokes: list[tuple[str, float, int]]) -> None:
@@ -50,11 +56,13 @@ def qgis_style() -> str:
     root = Element("qgis", version="3.28.0", styleCategories="Symbology")
     renderer = SubElement(root, "renderer-v2", type="RuleRenderer", symbollevels="1")
     renderer.extend([Element("rules", key="roads"), Element("symbols")])
-    for highway in HIGHWAYS:
+    named = (*map(str, HIGHWAYS), "trunk", "unclassified")
+    for highway in (*named, "other"):
         colour, width = look_of(highway)
-        level = 2 + list(LOOKS).index(highway.removesuffix("_link"))
+        level = 2 + list(LOOKS).index(_drawn_as(highway))
         strokes = [(CASING, width * _STREET_MM + _CASING_MM, 0), (colour, width * _STREET_MM, level)]
-        _add_rule(renderer, highway, f"\"highway\" = '{highway}'", strokes)
+        condition = f"coalesce(\"highway\", '') NOT IN {named}" if highway == "other" else f"\"highway\" = '{highway}'"
+        _add_rule(renderer, highway, condition, strokes)
     _add_rule(renderer, "bridge", '"layer" > 0', [(BRIDGE, _STREET_MM + _BRIDGE_MM, 1)])
     return tostring(root, "unicode")
 

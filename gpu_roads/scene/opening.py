@@ -126,7 +126,7 @@ def open_scene(
         if dataset.dtypes[0].startswith("complex") and (sensor == "optical" or not imagery):
             raise InputError(f"{name}: holds complex samples, which only radar has; extract it with --sensor sar")
 
-        is_radar, sensor_guess = (sensor == "sar", None) if sensor or not imagery else radar.is_radar(dataset)
+        is_radar, sensor_guess = (sensor == "sar", None) if sensor or not imagery else radar.is_radar(dataset, name)
         alpha_is_nir = imagery and alpha_is_imagery(dataset, probe)
         if is_radar and imagery:
             found = _radar_bands(dataset, probe, stated, radar_scale)

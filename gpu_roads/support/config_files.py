@@ -1,6 +1,7 @@
 """Reading a configuration from a TOML file or a preset."""
 
 import os
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,6 @@ def load_config(name: str | os.PathLike[str]) -> dict[str, Any]:
     if str(version).strip() not in (f"{CONFIG_VERSION}", f"{CONFIG_VERSION}.0"):
         raise InputError(f"{path}: has version {version}, but this gpu-roads reads {CONFIG_VERSION}; upgrade gpu-roads")
     for key in PATH_KEYS:
-        if isinstance(values.get(key), str) and values[key].lower() != "auto" and "://" not in values[key]:
+        if isinstance(values.get(key), str) and not re.search(r"^auto$|://|^\{|^[-\d., ]+$", values[key].lower()):
             values[key] = str(path.parent / os.path.expanduser(values[key]))
     return values

@@ -11,6 +11,7 @@ from pyproj.exceptions import CRSError
 
 Points = NDArray[np.float64]
 WGS84 = "EPSG:4326"
+_PIXELS = 'LOCAL_CS["pixels",'
 
 
 @lru_cache(maxsize=64)
@@ -25,6 +26,15 @@ def is_geographic(crs: str) -> bool:
 def is_on_earth(crs: str | None) -> bool:
     """False for no CRS, and for a site's own grid."""
     return crs is not None and parse_crs(crs).geodetic_crs is not None
+
+
+def pixel_crs(gsd: float) -> str:
+    """A grid whose unit is a pixel of `gsd` metres."""
+    return f'{_PIXELS}UNIT["pixel",{gsd!r}]]'
+
+
+def is_pixel_crs(crs: str | None) -> bool:
+    return crs is not None and crs.startswith(_PIXELS)
 
 
 def metres_per_unit(crs: str | None) -> float:

@@ -28,6 +28,8 @@ _SIGNING = re.compile(
     re.IGNORECASE,
 )
 _AZURE_SIGNING = re.compile(r"s([etpvrsi]|pr|ip|rt|dd|es|k[tesv]|[kau]oid|[kc]t?id)")
+# Geometry that was given in Python stands in place of a path, as JSON.
+_INLINE = '{"wkt": '
 SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
 
 Stamps = dict[str, list[int] | None]
@@ -48,6 +50,8 @@ class Location:
         if isinstance(source, Location):
             return source
         text = os.fspath(source)
+        if text.startswith(_INLINE):
+            return cls(text, shown=f"the geometry given ({digest_of(text, 16)})")
         if os.path.exists(text):
             return cls(os.path.abspath(text), os.path.abspath(text), shown=text)
         if is_remote(text):
@@ -58,7 +62,8 @@ class Location:
         for start in (0, prefix.end()) if prefix else (0,):
             rest = text[start:]
             for end in reversed([*(mark.start() for mark in _PART.finditer(rest)), len(rest)]):
-                if os.path.isfile(rest[:end]):
+                is_geodatabase = rest[end:].startswith(":") and rest[:end].rstrip("/").lower().endswith(".gdb")
+                if os.path.isfile(rest[:end]) or (is_geodatabase and os.path.isdir(rest[:end])):
                     return cls._within(text, os.path.abspath(rest[:end]), None if start else rest[end:])
         return cls(text, shown=redact(text))
 
@@ -74,7 +79,11 @@ class Location:
 
     @property
     def is_remote(self) -> bool:
-        return self.file is None and is_remote(self.path)
+        return self.file is None and not self.is_inline and is_remote(self.path)
+
+    @property
+    def is_inline(self) -> bool:
+        return self.path.startswith(_INLINE)
 
     @property
     def text(self) -> str:
@@ -93,7 +102,7 @@ class Location:
     @property
     def suffix(self) -> str:
         """In lower case, and without a layer or a query."""
-        return suffix_of(self.path)
+        return "" if self.is_inline else suffix_of(self.path)
 
     @property
     def identity(self) -> str:

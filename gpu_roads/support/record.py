@@ -1,13 +1,14 @@
 """The record of the run that made a file: JSON under one key, in the place that each format has for it."""
 
 import json
-import mmap
+import os
 import re
 from pathlib import Path
 from typing import Any
 
 KEY = "gpu_roads"
 Record = dict[str, Any]
+_MOST_BYTES = 12 << 20  # of a record
 _MEMBER = re.compile(rb'"%s"\s*:\s*(?=\{)' % KEY.encode())
 
 
@@ -29,6 +30,9 @@ def parsed(text: str | bytes | None) -> Record:
 
 def in_geojson(path: str) -> Record:
     """GDAL does not pass on a top-level member, and parsing the whole file for it would double the time."""
-    with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-        member = _MEMBER.search(content)
-        return parsed(content[member.end() :]) if member else {}
+    with open(path, "rb") as file:
+        for start in {max(os.path.getsize(path) - _MOST_BYTES, 0), 0}:  # we put it last, and GDAL moves it first
+            file.seek(start)
+            if member := _MEMBER.search(content := file.read(_MOST_BYTES)):
+                return parsed(content[member.end() :])
+    return {}

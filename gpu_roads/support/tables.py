@@ -2,7 +2,9 @@
 
 import io
 import json
+import logging
 import os
+import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -17,13 +19,22 @@ from gpu_roads.errors import InputError
 from gpu_roads.support import record
 from gpu_roads.support.crs import WGS84, is_geographic, is_on_earth, parse_crs, reproject, wrap_longitude
 from gpu_roads.support.files import check_target, require_room, staged
-from gpu_roads.support.vectors import PARQUET_SUFFIXES, without_sidecars
+from gpu_roads.support.vectors.ogr import without_sidecars
+from gpu_roads.support.vectors.parquet import PARQUET_SUFFIXES
 
 TABLE_SUFFIXES = (".gpkg", ".geojson", ".json", ".fgb", ".shp", *PARQUET_SUFFIXES)
 # A Shapefile's column has ten letters at most.
 _SHAPEFILE_NAMES = {"travel_time_s": "travel_s"}
 # Roads within these degrees of a file's first are of one place with it, even across the antimeridian.
 _ONE_PLACE_DEG = 10.0
+
+
+logger = logging.getLogger(__name__)
+
+
+def as_xml_text(cell: Any) -> Any:
+    """XML has no way to write most control characters."""
+    return re.sub("[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]", " ", cell) if isinstance(cell, str) else cell
 
 
 class Layer(NamedTuple):
@@ -158,6 +169,11 @@ class _Whole:
             _require(info["features"] == len(layer.geometries) and is_indexed and info["dataset_metadata"] == notes)
 
 
+def _fits_a_shapefile(name: str, values: NDArray[Any]) -> bool:
+    texts = set(values.tolist()) if values.dtype == object else ()
+    return len(name.encode()) <= 10 and all(len(str(text).encode()) <= 254 for text in texts)
+
+
 class _Shapefile:
     def __init__(self, file: Path, crs: str | None) -> None:
         self.file, self.crs, self.count = file, crs, 0
@@ -165,6 +181,8 @@ class _Shapefile:
 
     def append(self, layers: list[Layer]) -> None:
         columns = {_SHAPEFILE_NAMES.get(name, name): values for name, values in layers[0].columns.items()}
+        if cut := [name for name, values in columns.items() if not _fits_a_shapefile(name, values)]:
+            logger.warning("a Shapefile cuts the names or texts of %s; a .gpkg keeps them whole", ", ".join(cut))
         layer = layers[0]._replace(name=self.shapes.stem, columns=columns)
         _write(self.shapes, layer, "ESRI Shapefile", self.crs, append=self.shapes.exists())
         self.count += len(layer.geometries)

@@ -1,10 +1,15 @@
 """Reading the text files that people write, however their editor saved them."""
 
+import io
 import json
 import logging
+import os
 from pathlib import Path
+from typing import TextIO
 
 from gpu_roads.errors import InputError
+
+LARGE_BYTES = 32 << 20
 
 logger = logging.getLogger(__name__)
 
@@ -29,3 +34,8 @@ def read_text(path: str | Path, *, max_bytes: int = 1 << 28) -> str:
         logger.warning("%s: is not UTF-8, and is taken as %s; save it as UTF-8 if that is wrong", path, guess.encoding)
         text = str(guess)
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+
+
+def open_text(path: str) -> TextIO:
+    """A large file is streamed, and so must be UTF-8, as a program's output is."""
+    return open(path, encoding="utf-8-sig") if os.path.getsize(path) > LARGE_BYTES else io.StringIO(read_text(path))

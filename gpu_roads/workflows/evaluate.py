@@ -1,4 +1,4 @@
-"""One evaluation: of a pair, or of two folders matched by name."""
+"""One evaluation: of a pair, or of the scenes of two folders or tables."""
 
 import logging
 import os
@@ -6,19 +6,18 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from gpu_roads.engine.run import File, trace_mask
+from gpu_roads.config import MapOptions
+from gpu_roads.engine.maps import open_comparison, open_image
+from gpu_roads.engine.run import File
 from gpu_roads.errors import InputError
 from gpu_roads.evaluation.pixels import confusion
 from gpu_roads.evaluation.scores import Evaluation, figures, tally
-from gpu_roads.maps.comparison import PLAIN_METRES, compare
-from gpu_roads.maps.reading import MapSource
-from gpu_roads.network.roads import Roads
+from gpu_roads.maps.names import files_by_name, is_folder, partners, rasters_in, scenes_in_table
+from gpu_roads.maps.reading import Notes
 from gpu_roads.scene.opening import open_scene
-from gpu_roads.scene.scene import Scene
-from gpu_roads.scene.sources.rasters import RASTER_SUFFIXES, is_raster
 from gpu_roads.support.location import Location
 from gpu_roads.support.tables import check_output
-from gpu_roads.support.vectors import VECTOR_SUFFIXES
+from gpu_roads.support.vectors.reading import VECTOR_SUFFIXES
 
 MAX_METRES = 1000.0
 logger = logging.getLogger(__name__)
@@ -33,102 +32,85 @@ def require_metres(**values: tuple[float, float]) -> None:
             )
 
 
-def _is_folder(source: object) -> bool:
-    return (
-        isinstance(source, str | os.PathLike)
-        and os.path.isdir(source)
-        and not os.fspath(source).rstrip("/").endswith(".gdb")
-    )
+def _name(source: Any) -> str:
+    return Location.of(source).base_name if isinstance(source, str | os.PathLike) else f"the {type(source).__name__}"
 
 
-def _name(source: MapSource) -> str:
-    return "the network" if isinstance(source, Roads) else Location.of(source).base_name
+def _by_scene(source: Any) -> dict[str, Any] | None:
+    """The maps of a folder or of a table of several scenes."""
+    if is_folder(source):
+        return files_by_name(Path(source), VECTOR_SUFFIXES) or rasters_in(Path(source), are_masks=True)
+    return scenes if (scenes := scenes_in_table(source)) and len(scenes) > 1 else None
 
 
-def _files_by_name(folder: Path, suffixes: frozenset[str]) -> dict[str, Path]:
-    """Of two files with one name, such as a network and its preview, the GeoPackage or else the first."""
-    files = [
-        path for path in sorted(folder.iterdir()) if path.suffix.lower() in suffixes and not path.name.startswith(".")
-    ]
-    files.sort(key=lambda path: (path.suffix.lower() != ".gpkg", is_raster(path)))
-    return {path.stem: path for path in reversed(files)}
+def _of_each(companion: Any, scenes: dict[str, Any]) -> dict[str, Any]:
+    if not is_folder(companion):
+        return dict.fromkeys(scenes, companion)
+    files = files_by_name(Path(companion), VECTOR_SUFFIXES) | rasters_in(Path(companion), are_masks=False)
+    named = partners(scenes, files)
+    if lacking := scenes.keys() - named.keys():
+        raise InputError(f"{companion}: has no file for {min(lacking)}; add one of that name")
+    return {scene: files[name] for scene, name in named.items()}
 
 
-def _pairs(roads: Any, reference: Any, companions: list[Any]) -> list[list[Any]]:
-    """For each scene: the roads, the reference, and its file of each of `companions`."""
-    if _is_folder(roads) != _is_folder(reference):
+def _scenes(roads: Any, reference: Any, companions: list[Any]) -> list[list[Any]] | None:
+    """For each of several scenes: the roads, the reference, and its file of each of `companions`."""
+    found, wanted = _by_scene(roads), _by_scene(reference)
+    if found is None and wanted is None:
+        return None
+    if found is None and not is_folder(reference):  # one scene of a table
+        found = scenes_in_table(roads) or {Path(_name(roads)).stem: roads}
+        wanted = {name: (wanted or {})[name] for name in partners(wanted or (), found)}
+    if found is None or wanted is None:
         raise InputError(f"{_name(roads)} and {_name(reference)}: only one is a folder; give two files, or two folders")
-    if not _is_folder(roads):
-        return [[roads, reference, *companions]]
-    found, wanted = (
-        _files_by_name(Path(folder), VECTOR_SUFFIXES) or _files_by_name(Path(folder), RASTER_SUFFIXES)
-        for folder in (roads, reference)
-    )
-    if not found.keys() & wanted.keys():
+    if not (named := partners(wanted, found)):
         raise InputError(f"{roads} and {reference}: have no file name in common; name each result after its reference")
     for names, fate in (
-        (wanted.keys() - found.keys(), "no result, and count as empty"),
-        (found.keys() - wanted.keys(), "no reference, and are left out"),
+        (wanted.keys() - named.keys(), "no result, and count as empty"),
+        (found.keys() - set(named.values()), "no reference, and are left out"),
     ):
         if names:
             logger.warning("%s: %d scenes have %s, such as %s", roads, len(names), fate, min(names))
-    others = [
-        _files_by_name(Path(one), VECTOR_SUFFIXES | RASTER_SUFFIXES) if _is_folder(one) else dict.fromkeys(wanted, one)
-        for one in companions
+    others = [_of_each(one, wanted) for one in companions]
+    return [
+        [found.get(named.get(name, "")), wanted[name], *(files[name] for files in others)] for name in sorted(wanted)
     ]
-    for folder, files in zip(companions, others, strict=True):
-        if lacking := wanted.keys() - files.keys():
-            raise InputError(f"{folder}: has no file for {min(lacking)}; add one of that name")
-    return [[found.get(name), wanted[name], *(files[name] for files in others)] for name in sorted(wanted)]
-
-
-def _traced(source: Any, crs: str | None, road: str | None) -> tuple[Any, Scene | None]:
-    """If `source` is a mask, its network and its scene; else itself."""
-    if not is_raster(source):
-        return source, None
-    gsd = 1.0 if (crs or "").lower() == PLAIN_METRES else None
-    outcome = trace_mask(source, road=road, gsd=gsd)
-    return outcome.network, outcome.scenes[0]
 
 
 def evaluate(
-    roads: MapSource,
-    reference: MapSource,
+    roads: Any,
+    reference: Any,
+    options: MapOptions,
     *,
     buffer: float,
-    aoi: File | None,
+    aoi: Any,
     everywhere: bool,
-    crs: str | None,
     seed: int,
-    road: str | None,
     report: File | None,
     image: File | None,
     overwrite: bool,
 ) -> Evaluation:
     require_metres(buffer=(buffer, 0.001))
-    if report is None and image is not None:
-        raise InputError(f"{os.fspath(image)}: an image is only shown in a report; add --report out.html")
     target = report and check_output(
         report, overwrite=overwrite, inputs=(roads, reference, aoi, image), suffixes=(".html", ".htm")
     )
     sums: Counter[str] = Counter()
-    comparisons, scenes = [], []
-    for found, wanted, area, backdrop in _pairs(roads, reference, [aoi, image]):
-        (found, found_mask), (wanted, wanted_mask) = _traced(found, crs, None), _traced(wanted, crs, road)
-        comparison = compare(
-            found,
-            wanted,
-            aoi=area,
-            crs=crs,
-            everywhere=everywhere,
-            one_of_many=_is_folder(roads),
-        )
+    several, notes, comparisons, scenes = _scenes(roads, reference, [aoi, image]), (Notes(), Notes()), [], []
+    for found, wanted, area, backdrop in several or [[roads, reference, aoi, image]]:
+        comparison, masks = open_comparison(
+            found, wanted, options, aoi=area, image=backdrop, reach_m=buffer, everywhere=everywhere,
+            one_of_many=bool(several),
+        )  # fmt: skip
         sums.update(tally(comparison, buffer, abs(seed)))
-        if found_mask is not None and wanted_mask is not None:
-            sums.update(confusion(found_mask, wanted_mask, comparison))
+        if len(masks) == 2:
+            sums.update(confusion(masks[0], masks[1], comparison))
+        notes[0].add(comparison.roads)
+        notes[1].add(comparison.reference)
         if target:
             comparisons.append(comparison)
-            scenes.append(backdrop and open_scene(backdrop, gsd=1.0 if comparison.frame.crs is None else None))
+            scenes.append(backdrop and (open_image(backdrop, options) or open_scene(backdrop, gsd=1.0)))
+    notes[0].tell(_name(roads))
+    notes[1].tell(_name(reference), of_optional=True)
     if not sums["reference"]:
         raise InputError(
             f"{_name(reference)}: holds no lines to compare with on the ground that {_name(roads)} saw; "

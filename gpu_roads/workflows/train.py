@@ -13,20 +13,22 @@ from typing import Any
 import torch
 
 from gpu_roads.backend.cpu import core_count
-from gpu_roads.config import MOST_STEPS, USUAL_STEPS, TrainOptions
+from gpu_roads.config import MOST_STEPS, USUAL_STEPS, MapOptions, TrainOptions
 from gpu_roads.engine.execution.node import choose_device
 from gpu_roads.engine.run import Progress, run
 from gpu_roads.engine.settings import Settings
 from gpu_roads.errors import InputError
 from gpu_roads.evaluation.scores import Evaluation, brief_tally, figures
-from gpu_roads.maps.comparison import PLAIN_METRES, compare
+from gpu_roads.maps.comparison import compare
+from gpu_roads.maps.reading import read_map
 from gpu_roads.methods.learned.models.architectures import ARCHITECTURES, LARGE
 from gpu_roads.methods.learned.models.loading import SHIPPED, load_model
+from gpu_roads.support.crs import is_on_earth
 from gpu_roads.support.files import claimed, staged
 from gpu_roads.support.tables import check_output
-from gpu_roads.training.data.labels import centrelines_of
-from gpu_roads.training.data.pairs import Pair, find_pairs, hold_out
-from gpu_roads.training.fit.run import Recipe, checkpoint_path, fit_network
+from gpu_roads.training.data.labels import Labelled, hold_out, in_turn, read_labels
+from gpu_roads.training.data.pairs import find_pairs
+from gpu_roads.training.fit.run import Recipe, checkpoint_path, fit_network, identity_of
 from gpu_roads.training.models.network import RoadNet
 from gpu_roads.training.models.onnx_file import from_onnx, in_half_floats, to_onnx
 from gpu_roads.training.models.quantisation import quantisation_metadata
@@ -59,15 +61,13 @@ class TrainSummary:
         return asdict(self)
 
 
-def _validate(model: Path, pairs: Sequence[Pair], scene_options: dict[str, Any]) -> Evaluation:
+def _validate(model: Path, scenes: Sequence[Labelled], scene_options: dict[str, Any]) -> Evaluation:
     sums: Counter[str] = Counter()
     settings = Settings.of(None, None, {"method": "learned", "model": model, "device": "cpu", **scene_options})
-    for pair in pairs:
-        roads, reference = run([pair.image], settings).network, centrelines_of(pair, scene_options["gsd"])
-        comparison = compare(
-            roads, reference, aoi=pair.image, crs=roads.crs or PLAIN_METRES, one_of_many=True, one_place=False
-        )
-        sums.update(brief_tally(comparison, _BUFFER_M, 0))
+    for one in scenes:
+        roads = read_map(run([one.pair.image], settings).network)
+        roads = roads if is_on_earth(roads.crs) else replace(roads, crs=one.roads.crs)
+        sums.update(brief_tally(compare(roads, one.roads, None, one_of_many=True, one_place=False), _BUFFER_M, 0))
     return figures(sums, _BUFFER_M)
 
 
@@ -140,7 +140,7 @@ def _recipe(options: TrainOptions, start: Path | None, net: RoadNet) -> Recipe:
 
 
 def train(
-    data: Sequence[tuple[Path, Path]],
+    data: Sequence[tuple[Path, Any]],
     output: Path,
     options: TrainOptions,
     *,
@@ -155,19 +155,25 @@ def train(
         raise InputError(f"--share: is given {len(options.share)} times for {len(data)} sets; give one for each")
     inputs = [start, options.blend, *options.teacher, SHIPPED]
     check_output(output, overwrite=overwrite, inputs=inputs, suffixes=(".onnx",))
-    sets, held = hold_out([find_pairs(*pair, options.road) for pair in data])
+    pairs = [find_pairs(*one) for one in data]
     problem = None if torch.cuda.is_available() else "PyTorch sees no CUDA device; install its CUDA build"
     device, cores = choose_device(options.device, problem), options.workers or core_count()
-    scene_options, checkpoint = options.model_dump(include={"bands", "gsd", "nodata"}), checkpoint_path(output)
+    scene_options = options.model_dump(include={"bands", "gsd", "nodata", "aoi", "mask", "mask_values"})
+    map_options, checkpoint = (
+        MapOptions.of(road=options.road, classes=options.classes, optional=options.optional),
+        checkpoint_path(output),
+    )
     with claimed(output), _own_torch_state(options.seed, cores):
         net = _first_network(start, options)
         if options.blend:
             _blend(net, Path(options.blend))
         recipe = _recipe(options, start, net)
         teachers = [Teacher(Path(teacher), net.spec.resolution_m, device) for teacher in options.teacher]
+        sets, held = hold_out([read_labels(one, map_options, scene_options, cores) for one in pairs], in_turn(pairs))
+        identity = identity_of(pairs, [one.pair for one in held], options)
         torch.set_flush_denormal(True)  # tiny numbers slow a CPU down many times
         net, batches, pace = fit_network(
-            net, sets, recipe, checkpoint, teachers=teachers, device=device, cores=cores, scene_options=scene_options,
+            net, sets, recipe, checkpoint, teachers=teachers, device=device, cores=cores, data_identity=identity,
             on_step=_logging(progress),
         )  # fmt: skip
         torch.set_flush_denormal(False)
@@ -176,7 +182,7 @@ def train(
         with staged(output) as file:
             file.write_bytes(model if net.spec.is_chain else in_half_floats(model))
         checkpoint.unlink(missing_ok=True)
-    scored = held or [pair for pairs in sets for pair in pairs][:_MOST_SCORED]
+    scored = held or [one for scenes in sets for one in scenes][:_MOST_SCORED]
     scores = _validate(output, scored, scene_options)
     return TrainSummary(
         str(output),

@@ -73,7 +73,7 @@ def test_large_networks_are_sampled_by_seed(tmp_path):
 def test_what_cannot_be_compared_is_named(command, saved, tmp_path):
     roads, empty, bare = saved("roads.gpkg", *GRID), saved("empty.gpkg"), saved("bare.gpkg", *GRID, crs=None)
     saved("two.gpkg", *GRID, layer="rivers")
-    saved("two.gpkg", *GRID, layer="streets")
+    saved("two.gpkg", *GRID, layer="lanes")
     points = drawing.save_vectors(tmp_path / "points.gpkg", [shapely.Point(0, 0)])
     far, metres = saved("far.gpkg", *GRID, crs="EPSG:32634"), saved("metres.geojson", *GRID, crs=None)
     (tmp_path / "text.gpkg").write_text("hello")
@@ -90,7 +90,7 @@ def test_what_cannot_be_compared_is_named(command, saved, tmp_path):
     for verb in ("evaluate", "changes"):
         for reference, words in cases.items():
             assert command(verb, roads, reference).refused(reference, words)
-    assert command("evaluate", roads, "two.gpkg:streets", "--json").json["quality"] == pytest.approx(1)
+    assert command("evaluate", roads, "two.gpkg:lanes", "--json").json["quality"] == pytest.approx(1)
     assert command("evaluate", roads, bare, "--crs", UTM, "--json").json["quality"] == pytest.approx(1)
     assert command("evaluate", roads, roads, "--buffer", -1).refused("--buffer")
     nothing = command("evaluate", empty, roads, "--json")

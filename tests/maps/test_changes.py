@@ -46,3 +46,15 @@ def test_ground_outside_the_aoi_is_never_missing(saved, tmp_path):
     nothing = gpu_roads.changes(saved("empty.gpkg"), old)
     nothing.write(tmp_path / "changes.parquet")
     assert nothing.km["missing"] == pytest.approx(2.4, abs=0.01)
+
+
+@pytest.mark.parametrize("shift", [0, 12])
+def test_both_carriageways_lie_on_one_wide_road(saved, shift):
+    paths = [(0, 200), (400, 200)], [(100, 0), (100, 400)], [(300, 0), (300, 400)]
+    roads = gpu_roads.vectorize(
+        drawing.mask(paths, [36, 8, 8], (400, 400)), transform=drawing.NORTH_UP, crs=drawing.UTM
+    )
+    old = [np.add(paths[0], (0, side)) for side in (-10, 10)] + [np.add(path, (shift, 0)) for path in paths[1:]]
+    found = gpu_roads.changes(roads, saved("old.gpkg", *old))
+    assert found.shift_m == pytest.approx((-shift, 0), abs=0.5)
+    assert [found.km[kind] for kind in ("new", "missing", "moved")] == [0, 0, 0]

@@ -12,7 +12,8 @@ from rasterio import Affine
 
 import gpu_roads
 from gpu_roads.network import ground
-from gpu_roads.support.vectors import LINES, read_features
+from gpu_roads.support.vectors.features import LINES
+from gpu_roads.support.vectors.reading import read_features
 from tests import drawing
 from tests.drawing import GRID, NORTH_UP, UTM, lines, on_map
 
@@ -106,7 +107,7 @@ def test_fused_and_merged_networks_have_that_of_all_their_scenes(tmp_path):
     drawing.save(tmp_path / "in/blank.tif", drawing.photo([]), transform=NORTH_UP @ Affine.translation(0, 400))
     options = {"method": "ridge", "workers": 1, "set": {"block_m": 150}}
     gpu_roads.batch(tmp_path / "in", tmp_path / "out", merge=tmp_path / "all.fgb", **options)
-    merged = ground.Ground.in_record(read_features(tmp_path / "all.fgb", LINES, with_record=True).record).area
+    merged = ground.Ground.in_record(read_features(tmp_path / "all.fgb", LINES).record).area
     assert shapely.hausdorff_distance(merged, on_map(shapely.box(0, 0, 400, 800))) < 0.01
 
 

@@ -8,8 +8,9 @@ import pytest
 import shapely
 
 import gpu_roads
-from gpu_roads.maps.reading import read_map
-from gpu_roads.maps.tags import speeds_of
+from gpu_roads.config import MapOptions
+from gpu_roads.maps.reading import only_roads, read_map
+from gpu_roads.maps.tags import Tags
 from gpu_roads.network.graph import DIRECTION, SOURCE_ID
 from gpu_roads.support.crs import reproject
 from tests import drawing
@@ -76,7 +77,7 @@ def test_a_feature_with_a_misspelt_type_is_read_and_named(command, tmp_path, spe
     ],
 )
 def test_speeds_are_read_as_maps_write_them(name, values, wanted):
-    found = speeds_of({name: np.array(values, object if isinstance(values[0], str) else None)})
+    found = Tags({name: np.array(values, object if isinstance(values[0], str) else None)}, len(values)).speed_kph
     assert found is None if wanted is None else found == pytest.approx(wanted, abs=0.01)
 
 
@@ -108,7 +109,7 @@ def test_openstreetmap_gives_its_tags_and_no_line_across_nodes_that_it_lacks(tmp
         for number, (refs, tags) in enumerate(ways, 11)
     )
     (tmp_path / "map.osm").write_text(f'<osm version="0.6">{nodes}{text}</osm>')
-    roads = read_map(tmp_path / "map.osm")
+    roads = only_roads(read_map(tmp_path / "map.osm"), MapOptions())
     assert shapely.length(roads.geometries) == pytest.approx([0.001, 0.001, 0.002])
     assert (list(roads.columns["osm_id"]), roads.columns["name"][0], list(roads.speed_kph)) == (
         ["11", "11", "12"],

@@ -31,7 +31,7 @@ def test_the_report_works_in_a_browser_and_keeps_names_as_text(saved, tmp_path):
     }"""
     with sync_api.sync_playwright() as browser:
         page, events = (
-            browser.chromium.launch(executable_path=chromium).new_page(viewport={"width": 1142, "height": 800}),
+            browser.chromium.launch(executable_path=chromium).new_page(viewport={"width": 1232, "height": 800}),
             [],
         )
         for name in ("pageerror", "dialog"):
@@ -48,7 +48,7 @@ def test_the_report_works_in_a_browser_and_keeps_names_as_text(saved, tmp_path):
         before = pixels()
         assert min(before) > 50
         assert trap in page.inner_text("h1")
-        page.mouse.click(342 + 400 + 120 * 1.875, 280)
+        page.mouse.click(432 + 400 + 120 * 1.875, 280)
         assert page.inner_text("#picked") == f"Missed. name: </script>{trap}"
         page.uncheck("#layer0")
         page.uncheck("#scene")

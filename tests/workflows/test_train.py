@@ -62,7 +62,7 @@ def test_masks_are_labels_and_real_surfaces_teach_widths(train, tmp_path):
         drawing.save(tmp_path / folder / "grid.tif", drawing.mask(GRID, widths, (400, 400)))
         result = train("--steps", 1, "--overwrite", labels=folder)
         assert (result.status, words in result.err) == (0, True)
-        dataset = TrainingSet(find_pairs(tmp_path / "images", tmp_path / folder), SMALL, {})
+        dataset = TrainingSet(drawing.labelled(find_pairs(tmp_path / "images", tmp_path / folder)), SMALL)
         planes = dataset.planes(dataset.pieces[0])
         assert dataset.pieces[0].road_length == pytest.approx(2400, rel=0.03)
         on_roads = planes[Plane.WIDTH][[70, 140], [140, 80]] / LEVELS_PER_WIDTH
@@ -216,7 +216,7 @@ def test_labels_and_synthetic_roads_keep_their_metres_in_any_models_pixels(scene
     from gpu_roads.training.data.pairs import find_pairs
 
     mask = drawing.save(tmp_path / "mask.tif", drawing.mask(GRID, [6, 6, 6, 18, 18, 18], (400, 400)))
-    dataset = TrainingSet(find_pairs(scene, mask), replace(SMALL, resolution_m=metres), {})
+    dataset = TrainingSet(drawing.labelled(find_pairs(scene, mask)), replace(SMALL, resolution_m=metres))
     beside = dataset.planes(dataset.pieces[0])[:, round(140 / metres), round(92 / metres)]  # 12 m from a wide road
     assert dataset.pieces[0].shape == (400 / metres,) * 2
     assert beside[Plane.DISTANCE] / LEVELS_PER_DISTANCE == pytest.approx(12, abs=metres + 0.1)

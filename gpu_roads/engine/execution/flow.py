@@ -15,7 +15,7 @@ from gpu_roads.network.blocks.stitching import Stitcher, closed_part
 from gpu_roads.network.ground import placed_ground
 from gpu_roads.network.roads import Placement, Roads
 from gpu_roads.support import timing
-from gpu_roads.support.vectors import Bounds
+from gpu_roads.support.vectors.features import Bounds
 
 # One graph covers at most this many blocks a side, about 17,000 km2. A larger mosaic is one graph after another.
 _SECTION = 32

@@ -31,7 +31,8 @@ from gpu_roads.scene.grid import Box, Grid
 from gpu_roads.scene.overlay import in_frame
 from gpu_roads.scene.pixels import reader
 from gpu_roads.scene.sample import Sample, stacked
-from gpu_roads.support.vectors import LINES, POINTS, read_features
+from gpu_roads.support.vectors.features import LINES, POINTS
+from gpu_roads.support.vectors.reading import read_features
 
 # In spoke lengths: a seed's box is longer than the first, and two seeds lie at least the second apart.
 _SEED_SPOKES, _SEEDS_APART_SPOKES = 1.2, 1.5

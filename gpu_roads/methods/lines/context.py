@@ -18,7 +18,8 @@ from gpu_roads.scene.sample import Sample
 from gpu_roads.scene.scene import Scene
 from gpu_roads.scene.sources.rasters import open_dataset, reading
 from gpu_roads.support.remote import retried
-from gpu_roads.support.vectors import POLYGONS, is_vector_file, read_features
+from gpu_roads.support.vectors.features import POLYGONS
+from gpu_roads.support.vectors.reading import is_vector_file, read_features
 
 # A region's code is its place here. Ground that the user's map leaves out is open.
 REGIONS = ("open", "urban", "forest")

@@ -12,6 +12,8 @@ from gpu_roads.ops.skeleton import close_pinholes
 from gpu_roads.scene.grid import Grid
 from gpu_roads.scene.sample import Sample
 
+_TIMID = 1.2  # a mask that stays under this multiple of the threshold gives only scraps of its roads
+
 
 class VectorizeParams(CentrelineParams):
     full_scale: float | None = Field(
@@ -35,3 +37,18 @@ class Vectorize(CentrelineMethod[VectorizeParams]):
     def detect(self, tile: Tile) -> Lines:
         levels = grey_levels(tile.backend, tile.pixels, tile.valid, np.array([1.0, 0.0]))
         return self.trace(tile, close_pinholes(tile.backend, levels))
+
+    def remark_on(self, roads: int) -> str | None:
+        highest, threshold = getattr(self.scene.coding, "highest", 0.0), self.params.threshold
+        if highest > 0 and (highest < threshold or (highest < _TIMID * threshold and highest < 1 and threshold <= 0.5)):
+            return (
+                f"its highest probability is {highest:.2f}, and road begins at {threshold:g}; "
+                f"if it shows roads, pass --set threshold={highest / 2:.2g}"
+            )
+        if highest > 0 and not roads:
+            return (
+                f"gives no road, as all that it marks is under {self.network.min_network_m:g} m long, over "
+                f"{self.params.max_width_m:g} m wide, or left out; "
+                f"check --road and its pixel size, {self.scene.gsd:.3g} m"
+            )
+        return None

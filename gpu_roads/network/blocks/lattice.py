@@ -17,7 +17,7 @@ from gpu_roads.network.geometry import mutual_best, norm
 from gpu_roads.network.graph import OWNER, Graph
 from gpu_roads.network.lines import Floats, Indices
 from gpu_roads.network.roads import Placement, Roads
-from gpu_roads.support.vectors import Bounds
+from gpu_roads.support.vectors.features import Bounds
 
 # Large enough that margins add a third to the work of forming, and small enough to be done in a few seconds.
 _USUAL_SIDE_M = 4096.0

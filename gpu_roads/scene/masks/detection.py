@@ -1,5 +1,6 @@
 """Finding out how a mask codes its roads: from `--road`, else by a stated guess or a question to the user."""
 
+import math
 import re
 from dataclasses import replace
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_roads.errors import InputError
-from gpu_roads.scene.bands.road_coding import COLOUR_TOLERANCE, RoadCoding
+from gpu_roads.scene.bands.road_coding import COLOUR_TOLERANCE, RoadCoding, linked
 from gpu_roads.scene.pixels.collars import THIN, solidity
 from gpu_roads.scene.pixels.survey import Survey
 from gpu_roads.scene.scene import Scene
@@ -19,7 +20,10 @@ from gpu_roads.support.remote import retried
 _FULL_SCALES = (100, 255, 1000, 10_000, 65_535)
 # Rounding may lift a probability this far over its full scale.
 _OVERSHOOT = 1.05
+_LEAST_PROBABILITY = -0.3  # cubic resampling swings below 0
+_REACHED = 0.75  # the share of its full scale that a model's most confident road has
 _IGNORE = 255
+_SPAN = re.compile(r"(-?\d+(?:\.\d+)?)\s*(?:-|\u2013|\.\.|:)\s*(-?\d+(?:\.\d+)?)?")
 # A map of classes has at most this many values. Values up to the second number are never a probability.
 _MOST_CLASSES, _ONLY_CLASSES_UP_TO = 64, 20
 # Roads cover less than this share of any mask but the tiniest.
@@ -58,12 +62,18 @@ def with_road_coding(scene: Scene, road: str | None, full_scale: float | None, *
     warnings: tuple[str, ...] = ()
     if road is not None:
         coding, guess = _named(scene.name, survey, road, palette), None
+        if _holds_ignored(survey) and not coding.probability(np.full((1, 1, 1), _IGNORE), True, scene.name)[0].any():
+            coding, guess = replace(coding, ignored=(_IGNORE,)), "255 is taken as 'ignore'"
         if not coding.probability(survey.samples[:, None], True, scene.name)[0].any():
             warnings = (f"--road {road} matches none of its pixels, which hold {survey.listed()}",)
     elif len(survey.bands) == 1:
         coding, guess = _of_one_band(scene.name, survey, full_scale)
     else:
         coding, guess = _of_several_bands(scene.name, survey)
+    levels, known = coding.probability(
+        survey.samples[[survey.bands.index(n) for n in coding.bands], None], True, scene.name
+    )
+    coding = replace(coding, highest=int(levels.max(initial=0, where=known)) / 255)
     return replace(
         scene,
         roles={"pan": 1},
@@ -71,6 +81,12 @@ def with_road_coding(scene: Scene, road: str | None, full_scale: float | None, *
         guesses=(*scene.guesses, *filter(None, (*guesses, guess))),
         warnings=(*scene.warnings, *warnings),
     )
+
+
+def _holds_ignored(survey: Survey) -> bool:
+    """Whether it has 255 far above the numbers of its classes."""
+    values = survey.distinct[0][0]
+    return len(survey.bands) == 1 and len(values) > 2 and values[-1] == _IGNORE and values[-2] < _MOST_CLASSES
 
 
 def _is_in_alpha(survey: Survey, alpha: int) -> bool:
@@ -104,20 +120,56 @@ def _named(name: str, survey: Survey, road: str, palette: dict[int, tuple[int, .
         if len(survey.bands) != 3 and any(len(set(colour)) > 1 for colour in colours):
             raise InputError(f"{name}: has no colours, but {survey.listed()}; name the road's value with --road")
         return RoadCoding(survey.bands, colours=tuple(colour[: len(survey.bands)] for colour in colours))
+    spans = [_SPAN.fullmatch(part) for part in parts]
+    ranges = tuple((float(span[1]), float(span[2] or "inf")) for span in spans if span)
     try:
-        values = tuple(map(float, parts))
+        values = tuple(float(part) for part, span in zip(parts, spans, strict=True) if not span)
     except ValueError:
-        values = ()
-    if not values or not np.isfinite(values).all():
-        raise InputError(f"--road {road}: is no value or colour; write 3, or 2,5, or '#6ec1e4'")
+        values = (np.nan,)
+    if not parts or not np.isfinite(values).all() or any(low > high for low, high in ranges):
+        raise InputError(f"--road {road}: is no value or colour; write 3, or 2,5, or 1-40, or '#6ec1e4'")
     if len(survey.bands) == 1:
-        return RoadCoding(survey.bands, classes=values)
-    total = _constant_sum(survey)
-    if total is None or not all(value in range(len(survey.bands)) for value in values):
+        return RoadCoding(survey.bands, classes=values, ranges=ranges)
+    classes, are_logits = range(len(survey.bands)), _are_logits(survey)
+    total = 1.0 if are_logits else _constant_sum(survey)
+    if total is None or not all(value in classes for value in values):
         raise InputError(
             f"{name}: has {len(survey.bands)} bands; name the road's colour, or its band with --bands pan=N"
         )
-    return RoadCoding(survey.bands, weights=tuple((number in values) / total for number in range(len(survey.bands))))
+    weights = tuple((n in values or any(low <= n <= high for low, high in ranges)) / total for n in classes)
+    return RoadCoding(survey.bands, weights=weights, link="softmax" if are_logits else None)
+
+
+def _are_logits(survey: Survey) -> bool:
+    return bool(survey.samples.min(initial=0) < _LEAST_PROBABILITY)
+
+
+def _of_scores(name: str, survey: Survey, values: NDArray[Any]) -> Found:
+    """One band with negative values, whose ground is the greater part."""
+    bands, low, high, usual = survey.bands, float(values[0]), float(values[-1]), float(np.median(survey.samples))
+    if len(values) > 2 and values[1] >= 0:
+        coding, guess = _of_one_band(name, survey.without(low), None)
+        return replace(coding, ignored=(*coding.ignored, low)), "; ".join(
+            filter(None, (f"{low:g} is taken as no data", guess))
+        )
+    if usual < -0.5 and low >= -_OVERSHOOT and 0 < high <= _OVERSHOOT:
+        return RoadCoding(bands, weights=(0.5,), constant=0.5), "its values are taken as probabilities from -1 to 1"
+    if usual < 0 and _LEAST_PROBABILITY < high <= 0:
+        return RoadCoding(bands, weights=(1.0,), link="exp"), "its values are taken as logarithms of probabilities"
+    if usual < 0:
+        return RoadCoding(bands, weights=(1.0,), link="sigmoid"), "its values are taken as logits"
+    if _is_dark_on_white(survey, 0):
+        return RoadCoding(
+            bands, weights=(-1.0,), constant=1.0, link="sigmoid"
+        ), "its values are taken as the ground's logits"
+    raise _no_probability(name, low, high)
+
+
+def _no_probability(name: str, low: float, high: float) -> InputError:
+    return InputError(
+        f"{name}: holds values from {low:.4g} to {high:.4g}, which is no mask, probability or logit; "
+        "pass --nodata, or name the road's values with --road LOW-HIGH or --set full_scale=N"
+    )
 
 
 def _is_dark_on_white(survey: Survey, middle: float) -> bool:
@@ -136,11 +188,10 @@ def _of_one_band(name: str, survey: Survey, full_scale: float | None) -> Found:
         coding = _of_one_band(name, survey.without(_IGNORE), None)[0]
         road = coding.classes[0] if coding.classes else values[1]
         return replace(coding, ignored=(_IGNORE,)), f"255 is taken as 'ignore', and {road:g} as road"
-    if (low < 1 - _OVERSHOOT and not (is_whole and len(values) <= 3)) or high > _FULL_SCALES[-1]:
-        raise InputError(
-            f"{name}: holds values from {low:.4g} to {high:.4g}, which is no mask or probability; "
-            "apply a sigmoid to logits, or pass --nodata or --set full_scale=N"
-        )
+    if low < _LEAST_PROBABILITY and len(values) > 1 and not (is_whole and len(values) == 2):
+        return _of_scores(name, survey, values)
+    if high > _FULL_SCALES[-1]:
+        raise _no_probability(name, low, high)
     if is_whole and len(values) == 2:
         if _is_dark_on_white(survey, (low + high) / 2):
             return RoadCoding(bands, classes=(low,)), f"{low:g} is taken as road, on a ground of {high:g}"
@@ -150,18 +201,30 @@ def _of_one_band(name: str, survey: Survey, full_scale: float | None) -> Found:
         slope = 1 / (high - low)
         return RoadCoding(bands, weights=(slope,), constant=-low * slope, ignored=ignored, largest=high), guess
     if is_whole and len(values) > 2 and _are_classes(survey, values):
-        raise InputError(f"{name}: is a map of several classes, {survey.listed()}; name the road's with --road VALUE")
+        raise InputError(
+            f"{name}: is a map of several classes, {survey.listed()}; "
+            f"name the road's with --road VALUE, or a range such as --road {values[1]:g}-{high:g}"
+        )
     scale = next(full for full in (1, *_FULL_SCALES) if high <= full * (_OVERSHOOT if full == 1 else 1))
+    # A sum over an ensemble has a scale of its own. A byte's or a share's is never in doubt, however timid the model.
+    if high < _REACHED * scale and scale > 1 and survey.samples.dtype != np.uint8:
+        scale = math.ceil(high)
     guess = None if scale in (1, 255) else f"its values are taken as probabilities from 0 to {scale}"
     if _is_dark_on_white(survey, scale / 2):
         return RoadCoding(bands, weights=(-1 / scale,), constant=1.0), "its roads are taken to be dark on white"
-    return RoadCoding(bands, weights=(1 / scale,), largest=scale * _OVERSHOOT if scale < 255 else np.inf), guess
+    return RoadCoding(
+        bands,
+        weights=(1 / scale,),
+        largest=np.inf if scale in _FULL_SCALES[1:] else scale * (_OVERSHOOT if scale in (1, 100) else 1 / _REACHED),
+    ), guess
 
 
 def _are_classes(survey: Survey, values: NDArray[Any]) -> bool:
     """Between its extremes a probability slopes, where a map of classes has level patches."""
-    if values[-1] <= _ONLY_CLASSES_UP_TO or len(values) > _MOST_CLASSES:
-        return bool(len(values) <= _MOST_CLASSES)
+    if len(values) > _MOST_CLASSES:
+        return _are_numbered(survey, values[0])
+    if values[-1] <= _ONLY_CLASSES_UP_TO:
+        return True
     between = level = 0
     for (window,) in survey.windows:
         own = window[:-1, :-1]
@@ -173,6 +236,17 @@ def _are_classes(survey: Survey, values: NDArray[Any]) -> bool:
     return level > 0.5 * between
 
 
+def _are_numbered(survey: Survey, ground: float) -> bool:
+    """Roads with a number each border mostly on the ground, where a probability's values border on each other."""
+    on_ground = on_others = 0
+    for (window,) in survey.windows:
+        for own, beside in ((window[1:], window[:-1]), (window[:, 1:], window[:, :-1])):
+            low, high = np.minimum(own, beside), np.maximum(own, beside)
+            on_ground += int(((low == ground) & (high > ground)).sum())
+            on_others += int(((low > ground) & (high > low)).sum())
+    return on_ground > 1.5 * on_others
+
+
 def _constant_sum(survey: Survey) -> float | None:
     """The sum of the bands, if they are the probabilities of classes."""
     totals = survey.samples.sum(axis=0, dtype=np.float64)
@@ -182,6 +256,13 @@ def _constant_sum(survey: Survey) -> float | None:
 
 def _of_several_bands(name: str, survey: Survey) -> Found:
     bands, samples = survey.bands, survey.samples
+    if _are_logits(survey):
+        shares = linked(samples.astype(np.float32), "softmax").mean(axis=1)
+        if len(bands) > 2:
+            listed = ", ".join(f"{n} ({share:.1%})" for n, share in enumerate(shares))
+            raise InputError(f"{name}: holds the logits of the classes {listed}; name the road's with --road CLASS")
+        guess = f"its two bands are taken as logits, and the rarer class, band {bands[shares.argmin()]}, as road"
+        return RoadCoding(bands, weights=tuple(1.0 * (np.arange(2) == shares.argmin())), link="softmax"), guess
     total = _constant_sum(survey)
     if total is not None and len(bands) == 2:
         road = int(samples.mean(axis=1).argmin())

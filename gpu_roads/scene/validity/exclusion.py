@@ -22,7 +22,8 @@ from gpu_roads.scene.scene import Scene
 from gpu_roads.scene.sources.rasters import open_scene_file, reading
 from gpu_roads.support.location import Location
 from gpu_roads.support.remote import retried
-from gpu_roads.support.vectors import POLYGONS, is_vector_file, read_features
+from gpu_roads.support.vectors.features import POLYGONS
+from gpu_roads.support.vectors.reading import is_vector_file, read_features
 
 # Sentinel-2's classes of cloud shadow, cloud of medium and high probability, and cirrus.
 _SCL_CLOUDS = (3.0, 8.0, 9.0, 10.0)

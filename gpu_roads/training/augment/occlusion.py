@@ -26,7 +26,7 @@ def swap_ground(crop: Crop, other: Crop, rng: Generator) -> None:
     """Keep the roads and their verges, and lay another crop's ground between them, without its roads."""
     verge = (crop.width / 2).clamp(min=3) + rng.uniform(2, 7) + 1.5 * smooth_field(12, rng)
     others_roads = stripe(other.distance, (other.width / 2 + 4).clamp(14, 18), 3.0)
-    paint(crop, other.image, (1 - torch.maximum(stripe(crop.distance, verge, 3.0), others_roads)) * other.valid)
+    paint(crop, other.image, (1 - torch.maximum(stripe(crop.distance, verge, 3.0), others_roads)) * other.loss_mask)
 
 
 def cast_shadows(crop: Crop, rng: Generator) -> None:
@@ -36,7 +36,7 @@ def cast_shadows(crop: Crop, rng: Generator) -> None:
 
 
 def add_cloud(crop: Crop, rng: Generator) -> None:
-    """Add a cloud, under which there is no road to find. Its half clear fringe is not loss_mask."""
+    """Add a cloud, under which there is no road to find. Its half clear fringe stays out of the loss."""
     field = smooth_field(3, rng) + rng.uniform(0, 0.3) * smooth_field(12, rng)
     cover = torch.sigmoid((field - rng.uniform(-0.2, 0.8)) * rng.uniform(4, 14))
     level = math.exp(rng.uniform(1, 3.3))

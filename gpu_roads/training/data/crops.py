@@ -105,5 +105,5 @@ def cut_crop(dataset: TrainingSet, around: Place, scale: float, rng: Generator) 
         distance=planes[Plane.DISTANCE] / (LEVELS_PER_DISTANCE * scale),
         width=planes[Plane.WIDTH] / (LEVELS_PER_WIDTH * scale),
         valid=valid,
-        loss_mask=valid,
+        loss_mask=(planes[Plane.LABELLED] > 250).float(),
     )

@@ -1,6 +1,5 @@
 """Labelled scenes as pieces to crop from, kept on disk so that a set of any size fits."""
 
-import logging
 import math
 import shutil
 import tempfile
@@ -14,10 +13,9 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-import shapely
 from numpy.typing import NDArray
 from rasterio import Affine
-from rasterio.features import rasterize
+from rasterio.features import geometry_mask, rasterize
 from scipy.ndimage import distance_transform_edt, uniform_filter
 
 from gpu_roads.engine.execution.processes import in_processes
@@ -28,12 +26,10 @@ from gpu_roads.ops.crops import PLANES
 from gpu_roads.scene.bands.names import RGB
 from gpu_roads.scene.bands.roles import colour_roles
 from gpu_roads.scene.grid import Box, Grid
-from gpu_roads.scene.opening import open_scene
 from gpu_roads.scene.overlay import in_frame
 from gpu_roads.scene.pixels import reader
 from gpu_roads.scene.sample import Sample, draw_sample
-from gpu_roads.training.data.labels import Labels, read_labels, show_real_widths
-from gpu_roads.training.data.pairs import Pair
+from gpu_roads.training.data.labels import Labelled
 
 _PIECE = 1536
 _PLACES = 2048
@@ -43,10 +39,10 @@ LEVELS_PER_SIGMA, ZERO_LEVEL = 22.0, 104.0
 LEVELS_PER_DISTANCE, LEVELS_PER_WIDTH = 12.0, 4.0
 ON_CENTRELINE = 0.6  # pixels
 _FARTHEST_M = 22.0  # the byte of the distance is full there
+# Ground this near an optional road does not count, unless it is so near a required one.
+_OPTIONAL_M, _REQUIRED_M = 7.0, 4.0
 # Leaves are this much greener than the scene, in standard deviations, over a square of this many pixels.
 _LEAF_GREEN, _LEAF_SIDE = 0.12, 15
-
-logger = logging.getLogger(__name__)
 
 
 class Plane(IntEnum):
@@ -59,6 +55,7 @@ class Plane(IntEnum):
     DISTANCE = 4
     WIDTH = 5  # of the nearest road; 0 where it is not known
     VALID = 6
+    LABELLED = 7  # where the labels count
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,36 +88,26 @@ def greenness(image: Any) -> Any:
 class TrainingSet:
     """The pieces of one set of scenes, in the pixels of a model."""
 
-    def __init__(self, pairs: Sequence[Pair], spec: ModelSpec, scene_options: dict[str, Any], cores: int = 1) -> None:
+    def __init__(self, scenes: Sequence[Labelled], spec: ModelSpec, cores: int = 1) -> None:
         self.spec = spec
         self.pieces: list[Piece] = []
         self._file = tempfile.TemporaryFile()  # noqa: SIM115 - lives as long as the map onto it
-        files, missed = {pair.roads: pair for pair in pairs}, []
-        processes = min(cores, len(pairs) // _SCENES_PER_PROCESS)
+        processes = min(cores, len(scenes) // _SCENES_PER_PROCESS)
         with ExitStack() as stack:
             folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="gpu-roads-"))
-            cut: Callable[..., list[Piece] | None] = partial(_cut_up, spec.resolution_m, scene_options)
+            cut: Callable[..., list[Piece]] = partial(_cut_up, spec.resolution_m)
             cut = stack.enter_context(in_processes(cut, processes)) if processes > 1 else cut
             pool = ThreadPoolExecutor(max(processes, 1))
             stack.callback(pool.shutdown, cancel_futures=True)
-            read = pool.map(partial(read_labels, gsd=scene_options.get("gsd")), files.values())
-            labels = dict(zip(files, read, strict=True))
-            if not show_real_widths(list(labels.values()), pairs[0].roads.parent):
-                labels = {path: replace(one, width_m=None) for path, one in labels.items()}
-            paths = [Path(folder, str(number)) for number in range(len(pairs))]
-            found = pool.map(cut, pairs, [labels[pair.roads] for pair in pairs], paths)
-            for pair, path, pieces in zip(pairs, paths, found, strict=True):
-                if pieces is None:
-                    missed.append(pair)
-                    continue
+            paths = [Path(folder, str(number)) for number in range(len(scenes))]
+            for path, pieces in zip(paths, pool.map(cut, scenes, paths), strict=True):
                 self.pieces += [replace(piece, offset=piece.offset + self._file.tell()) for piece in pieces]
                 with path.open("rb") as file:
                     shutil.copyfileobj(file, self._file)
                 path.unlink()
         if not any(piece.road_length for piece in self.pieces):
-            raise InputError(f"{pairs[0].roads}: no road lies on {pairs[0].image}; check the place and CRS of both")
-        for pair in missed:
-            logger.warning("%s: no road lies on %s, so that scene is left out", pair.roads, pair.image)
+            first = scenes[0]
+            raise InputError(f"{first.roads.name}: no road lies on the valid pixels of {first.scene.name}; check both")
         self._file.flush()
         self._bytes = np.memmap(self._file, np.uint8, "r")
 
@@ -134,36 +121,34 @@ class TrainingSet:
         return self.pixels(piece).transpose(2, 0, 1)
 
 
-def _cut_up(
-    pixel_m: float, scene_options: dict[str, Any], pair: Pair, labels: Labels, path: Path
-) -> list[Piece] | None:
-    """Write a scene's pieces to `path`. Returns None if there are roads, but none on the scene."""
-    scene = open_scene(pair.image, **scene_options)
+def _cut_up(pixel_m: float, labelled: Labelled, path: Path) -> list[Piece]:
+    """Write a scene's pieces to `path`."""
+    scene, labels, ground = labelled.scene, labelled.roads, labelled.ground
     scene.require_road_scale()
     grid = Grid.near(scene, pixel_m, colour_roles(scene.roles), upsample=True)
     infrared = Grid(scene, grid.resolution, ("nir",)) if grid.roles == RGB and "nir" in scene.roles else None
-    roads = in_frame(labels.roads, scene)
-    on_scene = shapely.intersects(roads, scene.footprint())
-    if len(roads) and not on_scene.any():
-        return None
-    widths = np.zeros(len(roads)) if labels.width_m is None else labels.width_m
+    roads, is_optional = in_frame(labels, scene), labels.is_optional
+    widths = labels.columns["width_m"] if labelled.has_widths else np.zeros(len(roads))
     sample, pieces = draw_sample(grid, 0), []
     infrared_sample = None if infrared is None else draw_sample(infrared, 0)
     with path.open("wb") as file:
         for box in grid.cells(_PIECE) if sample.patches else ():
             image, valid = _standardised(grid, sample, box)
-            if not valid.any():
+            counts = valid if ground is None else valid & _within(ground, box, grid.resolution)
+            if not counts.any():
                 continue
             fourth = image[Plane.GREEN]
             if infrared is not None and infrared_sample is not None and infrared_sample.patches:
                 fourth = _standardised(infrared, infrared_sample, box)[0][0]
-            distance, width = _nearest_road(roads[on_scene], widths[on_scene], box, grid.resolution)
+            distance, width = _nearest_road(roads[~is_optional], widths[~is_optional], box, grid.resolution)
+            if is_optional.any():
+                to_optional = _nearest_road(roads[is_optional], widths[is_optional], box, grid.resolution)[0]
+                is_free = to_optional * grid.resolution > _OPTIONAL_M
+                counts = counts & (is_free | (distance * grid.resolution < _REQUIRED_M))
             # The grid's pixels may be a little larger or smaller than the model takes them to be.
             lengths = distance * pixel_m, width * pixel_m
-            centre = (distance < ON_CENTRELINE) & valid
-            pieces.append(
-                _store(file, np.concatenate([image, [fourth]]), *lengths, centre, valid, infrared is not None)
-            )
+            masks = (distance < ON_CENTRELINE) & counts, valid, counts
+            pieces.append(_store(file, np.concatenate([image, [fourth]]), *lengths, *masks, infrared is not None))
     reader.release(scene)
     return pieces
 
@@ -175,21 +160,22 @@ def _store(
     width: NDArray[Any],
     centre: NDArray[Any],
     valid: NDArray[Any],
+    counts: NDArray[Any],
     has_infrared: bool,
 ) -> Piece:
     # Water can be green too, but is smooth.
     is_rough = uniform_filter(np.abs(np.gradient(bands[Plane.GREEN], axis=1)), _LEAF_SIDE) > 0.12
-    leaves = (uniform_filter(greenness(bands), _LEAF_SIDE) > _LEAF_GREEN) & is_rough & (distance > 12) & valid
+    leaves = (uniform_filter(greenness(bands), _LEAF_SIDE) > _LEAF_GREEN) & is_rough & (distance > 12) & counts
     piece = Piece(
         offset=file.tell(),
         shape=valid.shape,
         has_infrared=has_infrared,
-        area=int(valid.sum()),
+        area=int(counts.sum()),
         road_length=int(centre.sum()),
         leaf_area=int(leaves.sum()),
         on_road=places_in(centre),
         on_leaves=places_in(leaves),
-        anywhere=places_in(valid),
+        anywhere=places_in(counts),
     )
     pixels = np.zeros((*valid.shape, PLANES), np.uint8)
     planes = (
@@ -197,6 +183,7 @@ def _store(
         distance * LEVELS_PER_DISTANCE,
         width * LEVELS_PER_WIDTH,
         valid * 255.0,
+        counts * 255.0,
     )
     for number, plane in enumerate(planes):
         pixels[..., number] = plane.round().clip(0, 255)
@@ -209,6 +196,13 @@ def _standardised(grid: Grid, sample: Sample, box: Box) -> tuple[NDArray[Any], N
     patch, mix = reader.read(grid, box), standardising_mix(sample)
     image = np.einsum("cb,bhw->chw", mix[:, :-1], patch.pixels.astype(np.float32)) + mix[:, -1:, None]
     return image * patch.valid, patch.valid > 0
+
+
+def _within(area: Any, box: Box, resolution: float) -> NDArray[np.bool_]:
+    if area.is_empty:
+        return np.zeros(box.shape, bool)
+    transform = Affine.scale(resolution) @ Affine.translation(box.left, box.top)
+    return np.asarray(geometry_mask([area], box.shape, transform, invert=True))
 
 
 def _nearest_road(

@@ -1,46 +1,50 @@
-"""Matching images with their centrelines or masks, and holding some out."""
+"""Matching images with their labels."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from gpu_roads.errors import InputError
+from gpu_roads.maps.names import files_by_name, is_folder, partners, rasters_in, scenes_in_table
+from gpu_roads.maps.reading import read_map
 from gpu_roads.scene.sources.rasters import RASTER_SUFFIXES
-from gpu_roads.support.vectors import VECTOR_SUFFIXES
+from gpu_roads.support.location import Location
+from gpu_roads.support.vectors.reading import VECTOR_SUFFIXES
 
-_HOLD_OUT_EVERY = 20
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Pair:
     image: Path
-    roads: Path
-    road: str | None = None  # the road's class or colour, where `roads` is a mask
+    roads: Any  # a file, or a map that has been read
 
 
-def find_pairs(images: Path, roads: Path, road: str | None = None) -> list[Pair]:
-    """`images` is a raster or a folder; `roads` is one file for all, or a folder matched by name."""
-    for path in (images, roads):
-        if not path.exists():
+def _images_in(folder: Path, *, beside_masks: bool) -> list[Path]:
+    found = sorted(path for path in folder.iterdir() if path.suffix.lower() in RASTER_SUFFIXES and path.name[0] != ".")
+    names = rasters_in(folder, are_masks=False)
+    if not (scenes := [path for path in found if not beside_masks or path.stem in names]):
+        raise InputError(f"{folder}: holds no raster; give a folder of images")
+    return scenes
+
+
+def find_pairs(images: Path, roads: Any) -> list[Pair]:
+    """`images` is a raster or a folder. `roads` is one map for all, or a folder or a table that is matched by name."""
+    is_file = isinstance(roads, str | os.PathLike)
+    for path in (images, *[roads] * is_file):
+        if Location.of(path).file is None:
             raise InputError(f"{path}: no such file or folder; check the path")
-    scenes = sorted(p for p in images.iterdir() if p.suffix.lower() in RASTER_SUFFIXES) if images.is_dir() else [images]
-    if not scenes:
-        raise InputError(f"{images}: holds no raster; give a folder of images")
-    if not roads.is_dir():
-        return [Pair(scene, roads, road) for scene in scenes]
-    labels = {path.stem: path for path in sorted(roads.iterdir()) if path.suffix.lower() in RASTER_SUFFIXES}
-    labels |= {path.stem: path for path in sorted(roads.iterdir()) if path.suffix.lower() in VECTOR_SUFFIXES}
+    is_beside = is_folder(roads) and images.is_dir() and images.samefile(roads)
+    scenes = _images_in(images, beside_masks=is_beside) if images.is_dir() else [images]
+    if is_folder(roads):
+        masks = {name: mask for name, mask in rasters_in(Path(roads), are_masks=True).items() if mask not in scenes}
+        labels = masks | files_by_name(Path(roads), VECTOR_SUFFIXES)
+    elif len(labels := scenes_in_table(roads) or {}) < 2 and (len(scenes) == 1 or not labels):
+        roads = roads if is_file else read_map(roads)
+        return [Pair(scene, roads) for scene in scenes]
+    named = partners([scene.stem for scene in scenes], labels)
     for scene in scenes:
-        if scene.stem not in labels:
+        if scene.stem not in named:
             raise InputError(
                 f"{scene}: has no centrelines or mask in {roads}; add one of its name, or remove the image"
             )
-    return [Pair(scene, labels[scene.stem], road) for scene in scenes]
-
-
-def hold_out(sets: list[list[Pair]]) -> tuple[list[list[Pair]], list[Pair]]:
-    """Set every twentieth scene aside for validation; of a few scenes, the last; of one, none."""
-    held = [pair for pairs in sets for pair in pairs[_HOLD_OUT_EVERY - 1 :: _HOLD_OUT_EVERY]]
-    largest = max(sets, key=len)
-    if not held and len(largest) > 2:
-        held = largest[-1:]
-    return [[pair for pair in pairs if pair not in held] for pairs in sets], held
+    return [Pair(scene, labels[named[scene.stem]]) for scene in scenes]

@@ -41,7 +41,7 @@ def mine_hard_examples(dataset: TrainingSet, net: RoadNet, teachers: Sequence[Te
             teachers_roads = _found(teacher, teacher.model.spec.stride, planes, device)
         found = _found(net, net.spec.stride, planes, device)
         wrong = hard_examples(found, planes[Plane.DISTANCE] / LEVELS_PER_DISTANCE, net.spec, teachers_roads)
-        wrong &= planes[Plane.VALID] > 0
+        wrong &= planes[Plane.LABELLED] > 0
         dataset.pieces[number] = replace(piece, hard_length=int(wrong.sum()), on_hard_examples=places_in(wrong))
 
 

@@ -13,16 +13,21 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 import torch
 from numpy.typing import NDArray
 
+from gpu_roads.config import TrainOptions
 from gpu_roads.errors import InputError
+from gpu_roads.maps.reading import RoadMap
 from gpu_roads.methods.learned.models.architectures import ARCHITECTURES, FIRST, LARGE, SMALL
 from gpu_roads.methods.learned.models.loading import ONCE_SHIPPED, load_model
 from gpu_roads.scene.bands.roles import parse_roles
 from gpu_roads.support.files import staged
 from gpu_roads.support.location import Location, content_digest
+from gpu_roads.support.vectors.features import cells_of
 from gpu_roads.training.data.dataset import TrainingSet
+from gpu_roads.training.data.labels import Labelled, in_turn
 from gpu_roads.training.data.pairs import Pair
 from gpu_roads.training.fit.batches import draw_batch
 from gpu_roads.training.fit.hard_examples import mine_hard_examples
@@ -32,7 +37,6 @@ from gpu_roads.training.models.network import RoadNet
 from gpu_roads.training.models.teacher import Teacher
 
 CHECKPOINT_VERSION = 3
-_NEW_IN_VERSION_3 = ("pixels", "labels", "--road", "--bands", "--gsd", "--nodata")
 _SAVE_EVERY_S = 60.0
 _CALIBRATION_BATCHES = 64
 _MOST_LOADERS = 4  # threads that load batches; more would wait for the interpreter's lock
@@ -66,46 +70,58 @@ def checkpoint_path(output: Path) -> Path:
     return output.with_name(output.name + ".checkpoint")
 
 
-def _identity_of(sets: list[list[Pair]], scene_options: dict[str, Any]) -> dict[str, Any]:
+def _digest(source: Any) -> str:
+    if isinstance(source, RoadMap):
+        content = shapely.to_wkb(source.geometries).tolist(), [cells_of(one) for one in source.columns.values()]
+        return hashlib.sha256(repr(content).encode()).hexdigest()
+    return location.identity if (location := Location.of(source)).file is None else content_digest(location)
+
+
+def identity_of(sets: list[list[Pair]], held: list[Pair], options: TrainOptions) -> dict[str, Any]:
     """All of the data that decides the result. Files count by their content, so that they may move."""
-    digest_of = cache(lambda path: content_digest(Location.of(path)))
+    digest_of, others = cache(_digest), in_turn(sets)
 
     def of_all(describe: Callable[[Pair], Any]) -> str:
-        return hashlib.sha256(repr([[describe(pair) for pair in pairs] for pairs in sets]).encode()).hexdigest()
+        described = [[describe(pair) for pair in pairs if pair not in others] for pairs in sets]
+        return hashlib.sha256(repr(described).encode()).hexdigest()
 
-    bands = scene_options.get("bands")
     return {
         "scenes": of_all(lambda pair: pair.image.name),
         "pixels": of_all(lambda pair: digest_of(pair.image)),
         "labels": of_all(lambda pair: digest_of(pair.roads)),
-        "--road": sets[0][0].road,
-        "--bands": bands and parse_roles(bands),
-        "--gsd": scene_options.get("gsd"),
-        "--nodata": repr(scene_options.get("nodata")),  # NaN equals nothing
+        "held-out scenes": [pair.image.name for pair in held],
+        "--road": options.road,
+        "--bands": options.bands and parse_roles(options.bands),
+        "--gsd": options.gsd,
+        "--nodata": repr(options.nodata),  # NaN equals nothing
+        "--classes": options.classes,
+        "--optional": options.optional,
+        "--aoi": options.aoi and digest_of(options.aoi),
+        "--mask": options.mask and (digest_of(options.mask), options.mask_values),
     }
 
 
 def fit_network(
     net: RoadNet,
-    sets: list[list[Pair]],
+    sets: list[list[Labelled]],
     recipe: Recipe,
     checkpoint: Path,
     *,
     teachers: Sequence[Teacher],
     device: str,
     cores: int,
-    scene_options: dict[str, Any],
+    data_identity: dict[str, Any],
     on_step: Callable[[int, int, float], None],
 ) -> tuple[RoadNet, list[NDArray[Any]], Pace]:
     """Train `net`, or the network of `checkpoint` where that exists.
 
     Returns it, typical batches of its input, and the pace. `on_step` gets the step, the steps and the loss.
     """
-    identity = asdict(recipe) | _identity_of(sets, scene_options)
+    identity = asdict(recipe) | data_identity
     state = None
     if checkpoint.exists():
         identity, state = _read_checkpoint(checkpoint, identity, device)
-    datasets = [TrainingSet(pairs, net.spec, scene_options, cores) for pairs in sets]
+    datasets = [TrainingSet(scenes, net.spec, cores) for scenes in sets]
     # Hard examples are mined before a checkpoint replaces the network, so that a resumed run cuts the same crops. A
     # large model is its own teacher: most of what it gets wrong are faults of the labels.
     if recipe.start and (teachers or net.spec.name != LARGE.name):
@@ -162,9 +178,8 @@ def _read_checkpoint(path: Path, identity: dict[str, Any], device: str) -> tuple
         raise InputError(f"{path}: was written by a newer gpu-roads; upgrade, or delete it to start afresh")
     if version == 1:  # it had one design, and no teacher
         theirs = theirs | {"design": FIRST.name, "teacher": None}
-    if version < 3:  # it knew its data only by the scenes' names
-        theirs = {key: value for key, value in identity.items() if key in _NEW_IN_VERSION_3} | theirs
-    theirs = {"resolution_m": Recipe.resolution_m} | theirs
+    # What an earlier release did not record is taken to be as it is now.
+    theirs = identity | {"resolution_m": Recipe.resolution_m} | theirs
     # The same command once meant an earlier shipped model, or the design before the present small one.
     if theirs.get("start") in ONCE_SHIPPED and identity["start"] == load_model(None).sha256:
         identity = identity | {"start": theirs["start"]}

@@ -93,9 +93,9 @@ def test_what_is_no_mask_is_refused(command, tmp_path):
     assert command("vectorize", drawing.save(tmp_path / "photo.tif", drawing.photo(GRID))).refused(
         "photo.tif", "colour image"
     )
-    assert command("vectorize", drawing.save(tmp_path / "logits.tif", mask * np.float32(9) - 4.2)).refused(
-        "logits.tif", "sigmoid"
-    )
+    assert command(
+        "vectorize", drawing.save(tmp_path / "heights.tif", np.float32(np.indices(mask.shape)[0] - 90))
+    ).refused("heights.tif", "no mask")
     assert (
         command("vectorize", drawing.save(tmp_path / "grey.tif", np.stack([mask * 255] * 3)), "--json").json[
             "junctions"

@@ -36,6 +36,21 @@ GUESSED = {
     "ten thousand": (np.uint16(SOFT * 10_000), {}, "from 0 to 10000"),
     "softmax": (np.stack([1 - SOFT, SOFT]), {}, "band 2"),
     "softmax, road first": (np.stack([SOFT, 1 - SOFT]), {}, "band 1"),
+    "logits": (SOFT * 14 - 7, {}, "logits"),
+    "logits in bytes": (np.int8(np.round(SOFT * 14 - 7)), {}, "logits"),
+    "the ground's logits": (7 - SOFT * 14, {}, "ground's logits"),
+    "two logits": (np.stack([3 - SOFT * 5, SOFT * 9 - 4]), {}, "band 2"),
+    "opposite logits": (np.stack([SOFT * 8 - 4, 4 - SOFT * 8]), {}, "band 1"),
+    "logarithms": (np.log(SOFT.clip(1e-4, 1)), {}, "logarithms"),
+    "tanh": (2 * SOFT - 1, {}, "from -1 to 1"),
+    "a sum of three": (3 * SOFT, {}, "from 0 to 3"),
+    "a sum of two bytes": (np.uint16(np.round(SOFT / SOFT.max() * 510)), {}, "from 0 to 510"),
+    "twelve bits": (np.uint16(np.round(SOFT / SOFT.max() * 4095)), {}, "from 0 to 4095"),
+    "untagged gaps": (
+        np.where(np.indices(ROAD.shape).max(axis=0) < 50, np.float32(-1), SOFT),
+        {},
+        "-1 is taken as no data",
+    ),
     "dark on white": (255 - 255 * ROAD, {}, "0 is taken as road"),
     "soft dark on white": (np.uint8(255 - 255 * SOFT), {}, "dark on white"),
     "road as nodata": (255 * ROAD, {"nodata": 255}, "nodata"),
@@ -152,3 +167,42 @@ def test_noise_is_refused_before_it_is_formed(monkeypatch, kind, tile_size):
 def test_the_densest_town_is_no_noise():
     streets = np.arange(600) % 25 < 6
     assert gpu_roads.vectorize(streets[:, None] | streets, gsd=1).length_km / 0.36 == pytest.approx(80, rel=0.06)
+
+
+@pytest.mark.parametrize("count", [6, 40, 900])
+def test_numbered_roads_are_a_question_whose_answer_is_a_range(command, tmp_path, count):
+    rows, cols = np.indices(ROAD.shape) // (133 if count < 64 else 14)
+    numbers = np.uint16(ROAD * (1 + (7 * rows + 31 * cols) % count))
+    mask = drawing.save(tmp_path / "mask.tif", numbers)
+    assert command("vectorize", mask).refused("mask.tif", f"--road {numbers[numbers > 0].min()}-{numbers.max()}")
+    for road in (f"1-{count}", "1-", f"1,2..{count}"):
+        assert command("vectorize", mask, "--road", road, "--overwrite").status == 0
+        assert is_the_grid(tmp_path / "roads.gpkg")
+    assert command("vectorize", mask, "--road", "9-1", "--overwrite").refused("--road 9-1")
+
+
+def test_logits_of_several_classes_are_a_question(command, tmp_path):
+    mask = drawing.save(tmp_path / "mask.tif", np.float32([10 * (kind == CLASSES) - 5 for kind in range(4)]))
+    assert command("vectorize", mask).refused("mask.tif", "logits", "--road CLASS")
+    assert command("vectorize", mask, "--road", 3).status == 0 and is_the_grid(tmp_path / "roads.gpkg")
+
+
+@pytest.mark.parametrize(
+    ("image", "words"),
+    [
+        (0.48 * SOFT / SOFT.max(), "highest probability is 0.48"),
+        (0.53 * SOFT / SOFT.max(), "highest probability is 0.53"),
+        (np.uint8(110 * SOFT / SOFT.max()), "highest probability is 0.43"),
+        (np.uint8(np.pad(np.ones((3, 3)), 90)), "under 8 m long"),
+    ],
+)
+def test_a_mask_that_gives_little_or_nothing_says_why(command, tmp_path, image, words):
+    result = command("vectorize", drawing.save(tmp_path / "mask.tif", image), "--quiet")
+    assert (result.status, words in result.err) == (0, True), result.err
+    if "--set" in result.err:  # and its advice works
+        assert command("vectorize", "mask.tif", "--overwrite", "--set", result.err.split()[-1], "--quiet").err == ""
+        assert is_the_grid(tmp_path / "roads.gpkg")
+
+
+def test_an_empty_mask_needs_no_excuse(command, tmp_path):
+    assert command("vectorize", drawing.save(tmp_path / "mask.tif", 0 * SOFT), "--quiet") == (0, "", "")

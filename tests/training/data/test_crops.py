@@ -22,7 +22,7 @@ def test_a_scene_gets_crops_by_the_root_of_its_roads_length(tmp_path, monkeypatc
         )
         for name, roads in (("country", GRID[:1]), ("town", GRID))
     ]
-    dataset, rng, chosen = TrainingSet(pairs, SMALL, {}), np.random.default_rng(0), []
+    dataset, rng, chosen = TrainingSet(drawing.labelled(pairs), SMALL), np.random.default_rng(0), []
     pixels, (country, town) = dataset.pixels, dataset.pieces
     monkeypatch.setattr(dataset, "pixels", lambda piece: chosen.append(piece) or pixels(piece))
     for _ in range(400):

@@ -46,7 +46,7 @@ def test_crops_are_cut_at_the_roads_that_image_and_labels_do_not_share(tmp_path)
     right, unlabelled, unseen = ([(0, row), (250, row)] for row in (40, 120, 200))
     image = drawing.save(tmp_path / "scene.tif", drawing.photo([right, unlabelled], 9, (250, 250)))
     roads = drawing.save_vectors(tmp_path / "roads.geojson", on_map(lines(right, unseen)))
-    dataset, rng = TrainingSet([Pair(image, roads)], SMALL, {}), np.random.default_rng(0)
+    dataset, rng = TrainingSet(drawing.labelled([Pair(image, roads)]), SMALL), np.random.default_rng(0)
     assert {_place(dataset, rng) for _ in range(50)} == {"road", "any"}
 
     mine_hard_examples(dataset, from_onnx(SHIPPED), [], "cpu")

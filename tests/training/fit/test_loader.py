@@ -22,7 +22,7 @@ def loader_of(tmp_path):
 
     image = drawing.save(tmp_path / "grid.tif", drawing.photo(GRID, 9))
     roads = drawing.save_vectors(tmp_path / "grid.geojson", on_map(lines(*GRID)))
-    dataset = TrainingSet(find_pairs(image, roads), SMALL, {})
+    dataset = TrainingSet(drawing.labelled(find_pairs(image, roads)), SMALL)
     return lambda *teachers: Loader([dataset], [1], teachers, batch_size=2, seed=0, device="cpu")
 
 
@@ -101,7 +101,7 @@ def test_processes_cut_up_the_same_pieces(tmp_path, monkeypatch):
         drawing.save(tmp_path / f"images/{seed}.tif", drawing.photo(GRID, 9, (200 + seed, 300), seed=seed))
     pairs = find_pairs(tmp_path / "images", drawing.save_vectors(tmp_path / "grid.geojson", on_map(lines(*GRID))))
     monkeypatch.setattr(dataset, "_SCENES_PER_PROCESS", 1)
-    alone, apart = (dataset.TrainingSet(pairs, SMALL, {}, cores) for cores in (1, 2))
+    alone, apart = (dataset.TrainingSet(drawing.labelled(pairs), SMALL, cores) for cores in (1, 2))
     assert [piece.shape for piece in apart.pieces] == [(200, 300), (201, 300), (202, 300)]
     assert [apart.planes(one).tobytes() for one in apart.pieces] == [
         alone.planes(one).tobytes() for one in alone.pieces

@@ -2,25 +2,41 @@
 
 import json
 import logging
+import os
 import re
+from typing import TextIO
 
 from gpu_roads.errors import InputError
+from gpu_roads.support import textfile
 from gpu_roads.support.location import Location
-from gpu_roads.support.textfile import read_text
 
-_MAX_BYTES = 8 << 30
 _GEOMETRY, _FEATURE = re.compile(r'"geometry"\s*:'), re.compile(r'"type"\s*:\s*"Feature"')
+_CHUNK = 1 << 22
 
 logger = logging.getLogger(__name__)
 
 
-def mended(location: Location) -> bytes:
-    """A local file's content, so that GDAL reads all of it.
+def _is_whole(stream: TextIO) -> bool:
+    """Whether it has as many features as geometries."""
+    surplus, rest = 0, ""
+    while chunk := stream.read(_CHUNK):
+        text, _, rest = (rest + chunk).rpartition("}")
+        surplus, rest = surplus + len(_GEOMETRY.findall(text)) - len(_FEATURE.findall(text)), rest[-_CHUNK:]
+    return not surplus
+
+
+def mended(location: Location) -> bytes | str:
+    """A local file's content, or the path of a large and sound one, so that GDAL reads all of it.
 
     GDAL takes only UTF-8, and drops each feature whose `type` is not exactly `Feature`.
     """
-    text = read_text(location.path, max_bytes=_MAX_BYTES)
-    if len({sum(1 for _ in pattern.finditer(text)) for pattern in (_GEOMETRY, _FEATURE)}) == 1:
+    with textfile.open_text(location.path) as stream:
+        is_whole = _is_whole(stream)
+        if is_whole and os.path.getsize(location.path) > textfile.LARGE_BYTES:
+            return location.for_gdal
+        stream.seek(0)
+        text = stream.read()
+    if is_whole:
         return text.encode()
     try:
         collection = json.loads(text)
