@@ -15,7 +15,7 @@ from gpu_roads.config import MapOptions
 from gpu_roads.errors import InputError
 from gpu_roads.maps.classes import ROADS, Choice
 from gpu_roads.maps.tags import Tags
-from gpu_roads.maps.topology import Crossings, Vertices, join_ends, unit_metres
+from gpu_roads.maps.topology import Crossings, Vertices, join_ends
 from gpu_roads.network.forming.outline import clip
 from gpu_roads.network.graph import DIRECTION, SOURCE_ID, Graph
 from gpu_roads.network.ground import Ground
@@ -91,10 +91,15 @@ class RoadMap(Features):
         held = [name for name in set(self.tags.classes) if choice is not None and choice.holds(name)]
         return np.isin(self.tags.classes, held)
 
+    def redrawn(self, geometries: Any, **others: Any) -> Self:
+        """With other geometries for the same roads."""
+        found = replace(self, geometries=geometries, **others)
+        vars(found)["tags"] = self.tags  # they are slow to parse
+        return found
+
     def moved(self, move: Callable[[Floats], Floats]) -> Self:
-        moved = replace(super().moved(move), ignored=tuple(shapely.transform(one, move) for one in self.ignored))
-        vars(moved)["tags"] = self.tags  # they are slow to parse, and do not depend on the place
-        return moved
+        ignored = tuple(shapely.transform(one, move) for one in self.ignored)
+        return self.redrawn(shapely.transform(self.geometries, move), ignored=ignored)
 
     def _lines(self, order: Any) -> Lines:
         attributes: Marks = {
@@ -139,6 +144,10 @@ def read_map(source: Any, *, within: Window | None = None) -> RoadMap:
     if isinstance(source, RoadMap):
         return source
     found = RoadMap.of(read_features(source, LINES, POLYGONS, attributes=True, may_be_empty=True, within=within))
+    if found.columns.keys() >= {"osmid", "reversed"}:  # OSMnx lists a two-way road once each way
+        found = found.where(
+            np.sort(np.unique(shapely.to_wkb(shapely.normalize(found.geometries)), return_index=True)[1])
+        )
     if (is_line := shapely.get_dimensions(found.geometries) == LINES).all():
         return found
     is_ignored = ~is_line & found.tags.is_ignored
@@ -195,20 +204,16 @@ def only_roads(found: RoadMap, options: MapOptions) -> RoadMap:
 
 def connected(found: RoadMap, options: MapOptions) -> RoadMap:
     """With a common vertex wherever its roads meet, and without lines that have no length."""
-    if not (has_length := shapely.length(found.geometries) * unit_metres(found.xy, found.crs).min() > 0).all():
+    if len(found):
+        found = found.redrawn(join_ends(found.geometries, found.tags.level, found.crs, options.snap))
+    if not (has_length := shapely.length(found.geometries) > 0).all():
         found = found.where(has_length)
     if not len(found):
         return found
-    tags, geometries = found.tags, join_ends(found.geometries, found.tags.level, found.crs, options.snap)
-    crossings = Crossings(geometries, tags.level, found.crs)
+    crossings = Crossings(found.geometries, found.tags.level, found.crs)
     if options.join_crossings:
-        found = replace(found, geometries=crossings.joined())
-    else:
-        found = replace(
-            found, geometries=geometries, crossings=int((~tags.has_nodes[crossings.lines]).any(axis=0).sum())
-        )
-    vars(found)["tags"] = tags
-    return found
+        return found.redrawn(crossings.joined())
+    return found.redrawn(found.geometries, crossings=int((~found.tags.has_nodes[crossings.lines]).any(axis=0).sum()))
 
 
 def listed(counts: Counter[str]) -> str:

@@ -20,7 +20,7 @@ _SPEED_COLUMNS = {"speed_kph": 1.0, "maxspeed": 1.0, "inferred_speed_mph": _KPH_
 # OpenStreetMap's, Geofabrik's and Overture's, and those of other exports.
 CLASS_COLUMNS = ("highway", "fclass", "class", "road_class", "type", "kind")
 _ID_COLUMNS = ("osm_id", "osmid", "@id", "full_id")
-_NUMBER = re.compile(r"\s*(-?\d+(?:\.\d*)?)\s*(mph)?")
+_NUMBER = re.compile(r"\s*(-?\d+(?:\.\d*)?(?:[eE][-+]?\d\d?)?)\s*(mph)?")
 _NO = ("", "no", "false", "f", "n", "0", "0.0")
 _FORWARD, _BACKWARD = ("yes", "true", "y", "1", "1.0", "ft"), ("-1", "-1.0", "reverse", "tf")
 Texts = NDArray[Any]

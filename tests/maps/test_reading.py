@@ -72,6 +72,7 @@ def test_a_feature_with_a_misspelt_type_is_read_and_named(command, tmp_path, spe
     ("name", "values", "wanted"),
     [
         ("maxspeed", ["50", "30 mph", None], [50, 48.28, 49.14]),
+        ("maxspeed", ["5.0E+01"], [50]),
         ("inferred_speed_mph", [25.0], [40.23]),
         ("maxspeed", ["walk", None, "50"], None),
     ],

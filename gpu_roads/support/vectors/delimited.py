@@ -23,14 +23,16 @@ _FIRST_ROWS, _ROWS_AT_ONCE, _MOST_CELL = 20, 20_000, 1 << 28
 _IMAGE_ID = "ImageId"  # SpaceNet's column for the scene that a row belongs to
 
 
-def _layout(location: Location, lines: list[str]) -> tuple[str, list[str] | None, int, bool]:
-    """The delimiter, the header if there is one, the geometries' column, and whether they are GeoJSON."""
+def _layout(location: Location, lines: list[str]) -> tuple[str, list[str] | None, int, int, bool]:
+    """The delimiter, any header, the first line and the column with a geometry, and whether that is GeoJSON."""
     for delimiter in "\t;,":
-        rows = [row for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True) if row]
+        rows = [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for line in lines]
         for number, row in enumerate(rows):
             for place, cell in enumerate(row):
                 if (found := _GEOMETRY.match(cell)) and cell.rstrip().endswith((")", "}", "EMPTY")):
-                    return delimiter, [name.strip() for name in rows[0]] if number else None, place, bool(found[1])
+                    # Titles and units may stand around the header, which names the most columns.
+                    header = max(rows[:number], key=lambda row: sum(map(bool, row)), default=None)
+                    return delimiter, header and [name.strip() for name in header], number, place, bool(found[1])
     raise InputError(f"{location.shown}: has no column of WKT or GeoJSON; add one, in quotes, or give a GeoPackage")
 
 
@@ -46,9 +48,9 @@ def read(location: Location, within: Window | None) -> Features:
     geometries, kept = [np.empty(0, object)], list[dict[str, Any]]()
     try:
         with open_text(location.path) as stream:
-            first = [line for line in islice(stream, _FIRST_ROWS) if line.strip() and not line.startswith("sep=")]
-            delimiter, header, place, is_json = _layout(location, first)
-            lines = chain(first[header is not None :], stream)
+            first = [line for line in islice(stream, _FIRST_ROWS) if line.strip()]
+            delimiter, header, start, place, is_json = _layout(location, first)
+            lines = chain(first[start:], stream)
             rows: Iterator[list[str]] = filter(any, csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
             in_pixels = header is not None and place < len(header) and "pix" in header[place].lower()
             bounds = within.in_crs(WGS84) if within and is_json else None

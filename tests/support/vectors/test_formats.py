@@ -127,7 +127,8 @@ def test_osm_files_are_read_in_any_order(tmp_path, sign, arrange):
 
 
 @pytest.mark.parametrize(
-    ("delimiter", "start", "end"), [(",", "", "\n"), (";", "\ufeffsep=;\r\n", "\r\n"), ("\t", "\n", "\n\n")]
+    ("delimiter", "start", "end"),
+    [(",", "", "\n"), (";", "\ufeffsep=;\r\n", "\r\n"), ("\t", "Roads of 2026\t\n\n", "\n\n")],
 )
 def test_a_table_of_wkt_is_read_as_spreadsheets_save_it(tmp_path, delimiter, start, end):
     rows = [("ref", "geom"), *(("007", f'"{line.wkt}"') for line in in_degrees(town()))]
