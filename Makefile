@@ -45,7 +45,7 @@ bench: .venv/installed
 	$(BIN)/python -m bench.traffic $(DATA)
 	$(BIN)/python -m bench.deliveries $(DATA)
 
-gpu-kit: .venv/ready
+gpu-kit: $(if $(TRAIN),.venv/test-tools,.venv/ready)
 	$(BIN)/python -m bench.gpu.kit $(or $(DATA),$(error name the labelled sets: make gpu-kit DATA=folder)) \
 	  $(if $(TRAIN),--train) $(if $(UPLOAD_MIB),--upload-mib $(UPLOAD_MIB)) $(if $(NODE_PYTHON),--python $(NODE_PYTHON))
 

@@ -34,7 +34,6 @@ STAGES: dict[str, dict[str, dict[str, Any]]] = {
         "without 8-bit arithmetic": {"int8": False},
         "without paths across gaps": {"path_m": 0},
         "without following faint ends": {"end_share": 1},
-        "without easing the thresholds": {"threshold": 0.75},
     },
     "spectral": {
         "with clusters chosen by table 2.2": {"choice": "signature"},
@@ -119,7 +118,11 @@ def print_stages(runs: Runs, method: str, names: list[str]) -> None:
 
 
 def print_presets(runs: Runs) -> None:
-    optical = [name for name in presets() if load_config(name).get("sensor") != "sar" and "fusion" not in name]
+    optical = [
+        name
+        for name in presets()
+        if load_config(name).get("sensor") != "sar" and name not in ("tum-fusion", "accurate")
+    ]
     print_table([_CELL, _LAYOUTS], [[f"`{name}`", cell(runs.scores(_LAYOUTS, config=name))] for name in optical])
 
 

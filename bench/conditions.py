@@ -18,7 +18,7 @@ from bench.scenes import arguments
 from bench.scoring import BUFFER_M, Finder, cell, labels_of, score
 from bench.tables import print_table
 from gpu_roads import extract
-from gpu_roads.methods.learned.parameters import LearnedParams
+from gpu_roads.support.config_files import load_config
 from gpu_roads.support.crs import reproject
 from gpu_roads.support.files import staged
 from gpu_roads.support.vectors.features import LINES
@@ -117,8 +117,7 @@ def print_unseen(chips: Path, values: dict[str, str]) -> None:
         find = partial(extract, device="cpu", set=values | more)
         return cell(score([chips / f"{name}.tif"], find, lambda _: ground, lambda _: labels))
 
-    usual = LearnedParams().threshold
-    runs = {"the defaults": {}, f"with `threshold={usual}`": {"threshold": usual}}
+    runs: dict[str, dict[str, Any]] = {"the defaults": {}, "`accurate`": load_config("accurate")["learned"]}
     rows = [[title, *(scored(name, more) for name in _UNSEEN)] for title, more in runs.items()]
     print_table(["Quality (completeness, correctness) APLS", *(f"`{name}`" for name in _UNSEEN)], rows)
 

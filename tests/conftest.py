@@ -169,3 +169,16 @@ def saved(tmp_path):
         return drawing.save_vectors(tmp_path / name, drawing.on_map(drawing.lines(*paths)) if paths else [], **options)
 
     return save
+
+
+@pytest.fixture(scope="session")
+def backbone():
+    """The folder of DINOv2, from the Hugging Face Hub or its cache."""
+    pytest.importorskip("transformers")
+    from gpu_roads import InputError
+    from gpu_roads.methods.learned.backbone.encoder import REPOSITORY, folder_of
+
+    try:
+        return Path(folder_of(REPOSITORY))
+    except InputError as error:
+        pytest.skip(str(error))

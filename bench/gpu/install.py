@@ -11,7 +11,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[2]
 KIT, WORK = ROOT / ".gpu-kit", ROOT / "build" / "node"
 DATA = WORK / "data"
-INDEX = "kit.json"
+INDEX, BACKBONE = "kit.json", "backbone"
 _WHEELS, _OWN = WORK / "wheels", WORK / "gpu-roads"
 
 

@@ -10,12 +10,11 @@ import tomllib
 from collections.abc import Iterable
 from pathlib import Path
 
-from bench.gpu.install import INDEX, KIT, ROOT
-from bench.gpu.train import SETS
+from bench.gpu.install import BACKBONE, INDEX, KIT, ROOT
 
 # The node has these, in builds that suit its CuPy and PyTorch.
-_ON_NODE = ("numpy", "scipy", "onnxruntime")
-_FOR_TESTS_AND_TRAINING = ("hypothesis", "pytest-timeout")
+_ON_NODE = ("numpy", "scipy", "onnxruntime", "torch")
+_FOR_TESTS = ("hypothesis", "pytest-timeout")
 _GLIBC_MINORS = range(17, 29)
 # Beside a whole split of 1 m: finer, coarser, oblong and radar pixels.
 _SCENES = (
@@ -31,9 +30,8 @@ _SPARE_BYTES = 2 << 20  # for edits to the working tree, and the archive's own h
 Files = dict[str, Path]  # by their names in the kit
 
 
-def wheels(folder: Path, python: str) -> Files:
-    needed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-    wanted = [one for one in (*needed, *_FOR_TESTS_AND_TRAINING) if not one.startswith(_ON_NODE)]
+def wheels(folder: Path, python: str, needed: Iterable[str]) -> Files:
+    wanted = [one for one in needed if not one.startswith(_ON_NODE)]
     platforms = ["manylinux2014_x86_64", *(f"manylinux_2_{minor}_x86_64" for minor in _GLIBC_MINORS)]
     options = ["--only-binary=:all:", f"--python-version={python}", *(f"--platform={one}" for one in platforms)]
     subprocess.run(
@@ -49,6 +47,19 @@ def scenes(data: Path, patterns: Iterable[str]) -> Files:
             sys.exit(f"error: {data}: has no {pattern}; give the folder of the labelled sets as DATA")
         files |= {f"data/{path.relative_to(data)}": path for path in found}
     return files
+
+
+def for_training(data: Path, folder: Path) -> Files:
+    """The `train` splits, and the backbone in half floats, so that it fits an upload."""
+    from safetensors.torch import load_file, save_file
+
+    from bench.train_models import SETS
+    from gpu_roads.methods.learned.backbone.encoder import REPOSITORY, folder_of
+
+    files = scenes(data, (f"{one.name}/train/{part}/*" for one in SETS for part in ("images", one.labels)))
+    source, weights = Path(folder_of(REPOSITORY)), folder / "model.safetensors"
+    save_file({key: value.half() for key, value in load_file(source / weights.name).items()}, weights, {"format": "pt"})
+    return files | {f"{BACKBONE}/{file.name}": file for file in (weights, source / "config.json")}
 
 
 def in_parts(files: Files, room: int) -> list[Files]:
@@ -97,11 +108,16 @@ def main() -> None:
     parser.add_argument("--python", default="3.12", help="the node's version")
     given = parser.parse_args()
     groups = {"check": scenes(given.data, _SCENES)}
-    if given.train:
-        folders = (f"{one.name}/train/{folder}/*" for one in SETS for folder in ("images", one.labels))
-        groups["train"] = scenes(given.data, folders)
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    needed = [
+        *project["dependencies"],
+        *_FOR_TESTS,
+        *(project["optional-dependencies"]["train"] if given.train else ()),
+    ]
     with tempfile.TemporaryDirectory() as folder:
-        groups["check"] |= wheels(Path(folder), given.python)
+        groups["check"] |= wheels(Path(folder), given.python, needed)
+        if given.train:
+            groups["train"] = for_training(given.data, Path(folder))
         sizes = write_kit(KIT, groups, (given.upload_mib << 20) - tree_bytes() - _SPARE_BYTES)
     for name, size in sizes.items():
         print(f"{KIT.name}/{name}: {size / 2**20:.1f} MiB")

@@ -72,9 +72,8 @@ def placement_of(methods: Sequence[Method[Any]]) -> Placement:
         "configuration": [recorded(method) for method in methods],
     }
     name = "+".join(dict.fromkeys(method.name for method in methods))
-    return Placement(
-        scene.to_world, scene.georef.crs, not scene.stated_gsd, name, metadata, methods[0].network.speeds_kph
-    )
+    speeds, calibration = methods[0].network.speeds_kph, methods[0].calibration if len(methods) == 1 else None
+    return Placement(scene.to_world, scene.georef.crs, not scene.stated_gsd, name, metadata, speeds, calibration)
 
 
 def _ground_in(view: Bounds, scene: Scene, method: Method[Any], found: list[TileResult]) -> Any:

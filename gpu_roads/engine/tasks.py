@@ -136,8 +136,10 @@ def _detect_in_parts(method: Method[Any], core: Box, backend: Backend, debug: bo
 
 def _detect(method: Method[Any], core: Box, backend: Backend, debug: bool) -> TileResult:
     left, top, right, bottom = core.grown(method.halo).clipped(method.grid.box.grown(method.margin))
-    align = method.align
-    box = Box(left - left % align, top - top % align, right + -right % align, bottom + -bottom % align)
+    align, (x, y) = method.align, method.phase
+    box = Box(
+        left - (left - x) % align, top - (top - y) % align, right + (x - right) % align, bottom + (y - bottom) % align
+    )
     with backend.task():
         with timing.timed("tiles:read"):
             patch = reader.read(method.grid, box, backend, core)

@@ -103,7 +103,9 @@ class Method(ABC, Generic[P]):
     halo: int  # pixels that `detect` needs around a core
     margin = 0  # of those, how many it wants beyond the scene's border
     guess: str | None = None  # what `fit` took the roads to look like, for the user to read
+    calibration: Any = None  # from a road's mean confidence to the chance that it is right
     align = 1  # a tile's box starts and ends on multiples of this
+    phase = (0, 0)  # counted from this column and row
 
     def __init__(self, scene: Scene, params: P, network: NetworkParams, options: Options) -> None:
         self.scene, self.params, self.network, self.options = scene, params, network, options

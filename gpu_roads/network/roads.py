@@ -131,6 +131,7 @@ class Placement(NamedTuple):
     method: str
     metadata: dict[str, Any]
     speeds_kph: dict[Any, float] | None = None  # those that differ from the usual ones
+    calibration: Callable[[Floats], Floats] | None = None  # of a road's mean confidence
 
     def finish(self, graph: Graph) -> Roads:
         """Build the topology and place it on the map. A vertex with the mark `corner` becomes an L node.
@@ -153,7 +154,7 @@ class Placement(NamedTuple):
             lengths = np.bincount(chains.of_place[starts], step_lengths(xy, self.crs)[starts], len(chains))
         nodes, ends = numbered(chains.ends, len(graph.xy))
         from_node, to_node = ends.T
-        degree = graph.degree[nodes]
+        degree, confidence = graph.degree[nodes], chains.mean(graph.confidence).astype(np.float64).clip(0, 1)
         return Roads(
             xy=xy,
             offsets=chains.offsets,
@@ -161,7 +162,7 @@ class Placement(NamedTuple):
             to_node=to_node,
             length_m=lengths.astype(np.float64).round(3),
             width_m=chains.mean(graph.width).astype(np.float64).round(2),
-            confidence=chains.mean(graph.confidence).astype(np.float64).clip(0, 1).round(3),
+            confidence=(confidence if self.calibration is None else self.calibration(confidence)).round(3),
             method=self.method,
             node_xy=world[nodes],
             node_degree=degree,

@@ -10,12 +10,14 @@ import shapely
 from numpy.typing import NDArray
 
 from gpu_roads.errors import InputError
+from gpu_roads.scene.georef import apply_affine, invert_affine
 from gpu_roads.scene.scene import Scene
 from gpu_roads.support.crs import Points
 
 # A working resolution this near to a whole number of the file's pixels becomes that number.
 _SNAP = 0.1
 MAX_PIXELS = 2e11
+_ANCHOR_EVERY = 1 << 16  # of the file's pixels
 
 
 class Box(NamedTuple):
@@ -83,6 +85,18 @@ class Grid:
     def to_source(self) -> Points:
         """The (2, 3) map from working pixels to the file's."""
         return self.scene.frame * (self.resolution, self.resolution, 1.0)
+
+    def phase(self, period: int, unit: int = 1) -> tuple[int, int]:
+        """The first column and row of a lattice that is fixed on the map, to the nearest multiple of `unit`.
+
+        What a network finds depends on where its strides fall, so crops of one image agree only on such a lattice.
+        """
+        if self.scene.georef.kind != "transform":
+            return 0, 0
+        # A near point of the map's lattice, for a far one would magnify the rounding of the pixel size.
+        anchor = invert_affine(self.scene.georef.matrix)[:, 2] % _ANCHOR_EVERY
+        x, y = np.floor(apply_affine(invert_affine(self.to_source), anchor[None])[0] / unit + 0.501) * unit % period
+        return int(x), int(y)
 
     def cells(self, side: int) -> list[Box]:
         """The squares of a lattice anchored to the scene that may hold wanted data, row by row."""

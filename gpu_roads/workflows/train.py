@@ -30,8 +30,8 @@ from gpu_roads.training.data.labels import Labelled, hold_out, in_turn, read_lab
 from gpu_roads.training.data.pairs import find_pairs
 from gpu_roads.training.fit.run import Recipe, checkpoint_path, fit_network, identity_of
 from gpu_roads.training.models.network import RoadNet
-from gpu_roads.training.models.onnx_file import from_onnx, in_half_floats, to_onnx
-from gpu_roads.training.models.quantisation import quantisation_metadata
+from gpu_roads.training.models.onnx_file import from_onnx
+from gpu_roads.training.models.quantisation import with_quantised_copy
 from gpu_roads.training.models.teacher import Teacher
 
 _RATE, _FINE_TUNING_RATE = 0.01, 0.002
@@ -85,13 +85,10 @@ def _first_network(start: Path | None, options: TrainOptions) -> RoadNet:
 
 
 def _blend(net: RoadNet, path: Path) -> None:
-    """Average the weights with those of a model that `net` was fine-tuned from, or into (Wortsman et al. 2022)."""
     other = from_onnx(path)
     if other.spec.name != net.spec.name:
         raise InputError(f"{path}: has other layers than the model to fine-tune; give it as --teacher instead")
-    for own, theirs in zip(net.state_dict().values(), other.state_dict().values(), strict=True):
-        if own.is_floating_point():
-            own.lerp_(theirs, 0.5)
+    net.blend(other)
 
 
 def _logging(progress: Progress | None) -> Callable[[int, int, float], None]:
@@ -178,9 +175,9 @@ def train(
         )  # fmt: skip
         torch.set_flush_denormal(False)
         metadata = {"recipe": json.dumps(asdict(recipe) | {"steps": pace.steps})}
-        model = to_onnx(net, metadata | quantisation_metadata(to_onnx(net, {}), batches))
+        model = with_quantised_copy(net, metadata, batches)
         with staged(output) as file:
-            file.write_bytes(model if net.spec.is_chain else in_half_floats(model))
+            file.write_bytes(model)
         checkpoint.unlink(missing_ok=True)
     scored = held or [one for scenes in sets for one in scenes][:_MOST_SCORED]
     scores = _validate(output, scored, scene_options)

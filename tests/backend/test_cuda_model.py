@@ -97,9 +97,7 @@ def test_the_default_needs_no_onnx_runtime_on_the_gpu_and_reuses_its_buffers(emu
     image = drawing.photo([[(0, 20), (96, 30)]], 9, (48, 96))
     assert len(gpu_roads.extract(image, gsd=1, device="cuda")) == 1
     program = program_of(load_model(None).content)
-    assert emulated_gpu.launches.count("convolve") == 2 * len(
-        program.steps
-    )  # the trial for the calibration, and the tile
+    assert emulated_gpu.launches.count("convolve") == len(program.steps)
     assert len({step.buffer for step in program.steps}) <= 5
     assert max(emulated_gpu.downloads) < 4000
     with pytest.raises(gpu_roads.InputError, match="onnxruntime-gpu"):

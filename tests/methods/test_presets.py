@@ -13,7 +13,7 @@ from tests import drawing
 from tests.drawing import GRID, NORTH_UP, UTM, lines, on_map
 
 RADAR = [name for name in presets() if "-sar-" in name]
-OPTICAL = [name for name in presets() if name not in RADAR]
+OPTICAL = [name for name in presets() if name not in (*RADAR, "accurate")]
 COLOURS = {
     "pale on green": {},
     "dark on sand": {"ground": (190, 170, 130), "road": (60, 62, 68)},

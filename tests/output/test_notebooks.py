@@ -4,6 +4,7 @@ import geopandas
 import matplotlib
 import networkx
 import numpy as np
+import osmnx
 import pytest
 import shapely
 from hypothesis import given
@@ -76,6 +77,11 @@ def test_a_route_passes_over_a_stray_piece_nearby_but_not_over_a_gap():
     assert network.route(at(80, 69), at(350, 50)).off_road_m == pytest.approx((19, 0), abs=0.1)
     with pytest.raises(gpu_roads.InputError, match="no road leads"):
         network.route(at(800, 50), at(350, 50))
+
+
+def test_osmnxs_edges_are_read_as_one_road_each():
+    edges = osmnx.graph_to_gdfs(streets().to_osmnx(), nodes=False)
+    assert (len(edges), len(gpu_roads.read(edges))) == (80, 40)
 
 
 def test_a_place_far_from_any_road_is_named():

@@ -1,18 +1,21 @@
 """The learned detector: a convolutional network, whose probabilities are vectorised."""
 
 import math
+import os
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from gpu_roads.backend import Array, Backend
 from gpu_roads.errors import InputError
 from gpu_roads.methods.base import Tile
-from gpu_roads.methods.learned.calibration import ConfidenceStatistics, is_even, share_for_pixels, trial_patch
+from gpu_roads.methods.learned import calibration
 from gpu_roads.methods.learned.inference import predict, preprocessing
 from gpu_roads.methods.learned.inference.programs import program_of
 from gpu_roads.methods.learned.models.loading import Model, load_model, standardising_mix
 from gpu_roads.methods.learned.parameters import (
     LearnedParams,
-    may_calibrate,
+    has_default_thresholds,
+    is_trained_here,
     resolve_parameters,
     with_scaled_thresholds,
 )
@@ -36,6 +39,17 @@ def needs_onnx_runtime(path: str | None, stated: dict[str, Any]) -> bool:
     """Whether a GPU needs ONNX Runtime for the model at `path` with the `stated` parameters."""
     model = load_model(path)
     return not _runs_on_our_kernels(model, resolve_parameters(model, LearnedParams(**stated)))
+
+
+def _ensemble() -> Any:
+    """PyTorch takes seconds to import, and only some users have it."""
+    try:
+        import transformers  # noqa: F401
+
+        from gpu_roads.methods.learned.backbone import ensemble
+    except ModuleNotFoundError as error:
+        raise InputError(f"--config accurate: needs the package {error.name}; install gpu-roads[train]") from None
+    return ensemble
 
 
 class Learned(CentrelineMethod[LearnedParams]):
@@ -66,17 +80,33 @@ class Learned(CentrelineMethod[LearnedParams]):
         self.grid = Grid.near(
             self.scene, resolution, preprocessing.input_roles(self.scene, model, params), upsample=True
         )
+        self.backbone = None if params.backbone is None else self._prepare_backbone(params.backbone)
+        if is_trained_here(model):
+            self.calibration = calibration.DEFAULT if self.backbone is None else calibration.ACCURATE
         self.path_reach = math.ceil(min(params.path_m / self.grid.resolution, gaps.LONGEST_PATH))
         self.tracing_halo = max(self.prepare_tracing(), 2 * self.path_reach)
         self.window = model.window or ((params.window,) * 2 if params.window else None)
-        if self.window is None:
+        if self.backbone is not None:
+            self.align, self.halo = 2 * model.spec.stride, self.tracing_halo + _ensemble().WINDOW
+            self.phase = self.grid.phase(self.align, 2)
+        elif self.window is None:
             # Far pixels weigh next to nothing, so tracing's halo may overlap the network's.
             self.align, self.halo = model.spec.stride, max(model.spec.receptive_radius, self.tracing_halo)
+            self.phase = self.grid.phase(self.align)
         else:
             self.halo = self.tracing_halo + max(self.window)
 
+    def _prepare_backbone(self, source: str) -> Any:
+        """It sees pixels of half the model's size."""
+        if not _has_our_preprocessing(self.model, self.params):
+            raise InputError(f"{self.model.name}: cannot be joined with the backbone; leave out --config accurate")
+        self.grid, self.margin = replace(self.grid, resolution=self.grid.resolution / 2), 2 * self.margin
+        return _ensemble().Backbone(
+            source if source == _ensemble().REPOSITORY else os.path.abspath(source), self.params.head
+        )
+
     def fingerprint(self) -> str:
-        return self.model.sha256
+        return self.model.sha256 + ("" if self.backbone is None else self.backbone.digest)
 
     def needs_onnx_runtime_on_gpu(self) -> bool:
         return not _runs_on_our_kernels(self.model, self.params)
@@ -87,30 +117,24 @@ class Learned(CentrelineMethod[LearnedParams]):
         self.normalise = None if is_ours else preprocessing.Normalisation(sample, self.grid, self.model, self.params)
         if is_ours and self.params.int8 and backend.name == "cpu":
             predict.byte_program(self.model)  # or each thread's first tile would lay it out
-        if is_ours and may_calibrate(self.model, self.params):
-            self._calibrate(sample, backend)
-
-    def _confidence(self, sample: Sample, backend: Backend) -> ConfidenceStatistics:
-        trial = Tile.of(backend, trial_patch(sample, self.grid, self.model))
-        levels = predict.run_model(trial, self.model, self.mix, int8=self.params.int8).levels
-        # The network predicts at half the resolution, so more need not leave the device.
-        return ConfidenceStatistics.of(backend.download(levels[::2, ::2].copy())[trial.host.valid[::2, ::2] > 0])
-
-    def _calibrate(self, sample: Sample, backend: Backend) -> None:
-        usual, share = self.params.threshold, share_for_pixels(self.scene.gsd, self.model)
-        if not is_even(sample):
-            share = min(share, self._confidence(sample, backend).threshold_share)
-        self.params = with_scaled_thresholds(self.params, share)
-        if self.params.threshold < usual:
-            self.guess = (
-                f"the model has low confidence here, so roads are taken from a probability of "
-                f"{self.params.threshold:g} and not {usual:g} (`threshold` changes that)"
-            )
+        if self.backbone is not None:
+            self.backbone.loaded(_ensemble().device_for(backend))  # or each tile would fail on its own
+        if is_ours and is_trained_here(self.model) and has_default_thresholds(self.params):
+            usual = self.params.threshold
+            self.params = with_scaled_thresholds(self.params, calibration.share_for_pixels(self.scene.gsd, self.model))
+            if self.params.threshold < usual:
+                self.guess = (
+                    f"in such coarse pixels, roads are taken from a probability of {self.params.threshold:g} and not "
+                    f"{usual:g} (`threshold` changes that)"
+                )
 
     def detect(self, tile: Tile) -> Lines:
+        wanted = tile.core.grown(self.tracing_halo)
+        if self.backbone is not None:
+            arguments = self.grid, self.backbone, self.model, self.mix
+            return self.trace(tile, *_ensemble().run_ensemble(tile, wanted, *arguments, int8=self.params.int8))
         if self.normalise is None:
             return self.trace(tile, *predict.run_model(tile, self.model, self.mix, int8=self.params.int8))
-        wanted = tile.core.grown(self.tracing_halo)
         return self.trace(
             tile, preprocessing.road_levels(tile, wanted, self.model, self.params, self.normalise, self.window)
         )

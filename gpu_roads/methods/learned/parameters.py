@@ -17,6 +17,8 @@ _ROAD_NAMES = ("road", "street", "highway")
 # Other people's models mark whole surfaces, and are trained to be cut at a half.
 _USUAL_THRESHOLDS = {"threshold": 0.5, "low_threshold": 0.3}
 _USUAL_TRACING = _USUAL_THRESHOLDS | {"end_share": 1.0, "bridge_m": 16.0, "path_doubt_m": 15.0}
+# A mean of two is less extreme than either.
+_ACCURATE_THRESHOLDS = {"threshold": 0.6, "low_threshold": 0.35}
 
 logger = logging.getLogger(__name__)
 
@@ -24,9 +26,7 @@ logger = logging.getLogger(__name__)
 class LearnedParams(CentrelineParams):
     """A model's metadata may hold any of these, in place of the defaults."""
 
-    threshold: float = Field(
-        0.75, gt=0, le=1, description="this probability is road; less where the model has low confidence"
-    )
+    threshold: float = Field(0.75, gt=0, le=1, description="this probability is road; less in coarse pixels")
     low_threshold: float = Field(0.45, gt=0, le=1, description="this is road where it joins two roads")
     end_share: float = Field(0.8, gt=0, le=1, description="a dead end runs on down to this share of the threshold")
     bridge_m: float = Field(30.0, ge=0, le=200, description="how far the low threshold reaches from a road")
@@ -35,6 +35,10 @@ class LearnedParams(CentrelineParams):
     path_doubt_m: float = Field(
         25.0, ge=0, le=1000, description="that path's length, each metre weighed by ln(threshold / probability)"
     )
+    backbone: str | None = Field(
+        None, description="facebook/dinov2-small or its folder, as the preset `accurate` sets it"
+    )
+    head: str | None = Field(None, description="the weights on that backbone, in place of the shipped ones")
     int8: bool = Field(True, description="on the CPU, run the model's faster quantised form if it has one")
     resolution_m: float | None = Field(None, ge=0.05, le=20, description="the pixel size that the model wants")
     input_bands: tuple[Role, ...] | None = Field(None, min_length=1, description="the bands that it takes, in order")
@@ -95,7 +99,8 @@ def _road_classes(model: Model, names: Any) -> tuple[int, ...]:
 def resolve_parameters(model: Model, stated: LearnedParams) -> LearnedParams:
     """Return the parameters with all that the model needs filled in, and print what was guessed."""
     metadata = {key: _decoded(text) for key, text in model.metadata.items()}
-    own = _from_deepness(metadata) | {key: metadata[key] for key in LearnedParams.model_fields if key in metadata}
+    keys = LearnedParams.model_fields.keys() - {"backbone", "head"}  # exporters use these words for the architecture
+    own = _from_deepness(metadata) | {key: metadata[key] for key in keys if key in metadata}
     values = validate(LearnedParams, own, f"{model.name}: its metadata").model_dump(exclude_unset=True)
     values |= stated.model_dump(exclude_unset=True, exclude_none=True)
 
@@ -121,14 +126,21 @@ def resolve_parameters(model: Model, stated: LearnedParams) -> LearnedParams:
         values["road_class"] = _road_classes(model, names if isinstance(names, str | list | dict) else {})
     if values["normalisation"] != "standard" or not model.is_plain:
         values = _USUAL_TRACING | values
-    params = LearnedParams.model_construct(**values)
+    given = set(values)
+    if "backbone" in values:
+        values = _ACCURATE_THRESHOLDS | values
+        values["low_threshold"] = min(values["low_threshold"], values["threshold"])
+    params = LearnedParams.model_construct(given, **values)
     _check(model, params)
     return params
 
 
-def may_calibrate(model: Model, params: LearnedParams) -> bool:
-    """Whether the thresholds may follow the scene: they are the defaults, for a model that `train` made."""
-    return "max_upsampling" in model.metadata and not params.model_fields_set & _USUAL_THRESHOLDS.keys()
+def is_trained_here(model: Model) -> bool:
+    return "max_upsampling" in model.metadata
+
+
+def has_default_thresholds(params: LearnedParams) -> bool:
+    return not params.model_fields_set & _USUAL_THRESHOLDS.keys()
 
 
 def with_scaled_thresholds(params: LearnedParams, share: float) -> LearnedParams:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gpu_roads.training.augment.drawing import random_course
 from gpu_roads.training.augment.photometric import inverted
-from gpu_roads.training.data.crops import CROP, Crop, noise, resized, smooth_field
+from gpu_roads.training.data.crops import CROP, Crop, X, Y, noise, resized, smooth_field
 
 _GREY = np.full((3, 3), 1 / 3)
 # The cross product with the grey axis, about which hues turn.
@@ -17,7 +17,7 @@ _SPIN = np.array([[0, -1, 1], [1, 0, -1], [-1, 1, 0]]) / math.sqrt(3)
 
 
 def _mixed(matrix: np.ndarray, image: Tensor) -> Tensor:
-    return (torch.tensor(matrix, dtype=torch.float32) @ image.flatten(1)).view(-1, CROP, CROP)
+    return (torch.tensor(matrix, dtype=torch.float32) @ image.flatten(1)).view(-1, *image.shape[1:])
 
 
 def _panchromatic(crop: Crop, rng: Generator) -> Tensor:
@@ -50,7 +50,8 @@ def recolour(crop: Crop, rng: Generator) -> Tensor:
 
 def coarsened(image: Tensor, factor: float, *, sharp: bool = True) -> Tensor:
     """The image as pixels `factor` times as large show it, enlarged again as the reader would."""
-    return resized(resized(image, round(CROP / factor), "area" if sharp else "bilinear"), CROP, "bilinear")
+    side = image.shape[-1]
+    return resized(resized(image, round(side / factor), "area" if sharp else "bilinear"), side, "bilinear")
 
 
 def noise_image(upsampling: float, rng: Generator) -> Tensor:
@@ -72,3 +73,12 @@ def through_optics(image: Tensor, upsampling: float, rng: Generator) -> Tensor:
     if rng.random() < 0.35:  # cutting the crop has softened the image, which this undoes
         return torch.lerp(image, coarsened(image, rng.uniform(1.2, 2.2), sharp=False), -rng.uniform(0.2, 1.0))
     return image
+
+
+def add_seams(crop: Crop, rng: Generator) -> None:
+    """Draw the white or black lines of one pixel that a careless mosaic leaves between its tiles."""
+    angle = 0.0 if rng.random() < 0.8 else rng.uniform(0, math.pi)
+    level, width = rng.uniform(2, 5.5) if rng.random() < 0.7 else -rng.uniform(1.5, 3), rng.uniform(0.4, 1.1)
+    for turn in (angle, angle + math.pi / 2):
+        across = X * math.cos(turn) + Y * math.sin(turn) - rng.uniform(-0.7, 0.7) * CROP
+        crop.image = torch.lerp(crop.image, torch.tensor(level), ((1 - across.abs()).clamp(min=0) * width).clamp(max=1))

@@ -75,14 +75,14 @@ def noise(rng: Generator, planes: int = 1) -> Tensor:
     return _NOISE[:planes, top : top + CROP, left : left + CROP]
 
 
-def cut_crop(dataset: TrainingSet, around: Place, scale: float, rng: Generator) -> Crop:
+def cut_crop(dataset: TrainingSet, around: Place, scale: float, rng: Generator, pixels: int = CROP) -> Crop:
     """Cut a crop whose pixels are `scale` of the scene's. A scale of exactly 1 copies pixels without softening them."""
     places_name, count_name = _PLACES[around]
     weights = np.array([getattr(piece, count_name) for piece in dataset.pieces], float)
     if around == "road":  # or dense towns would leave few crops for the tracks of open country
         weights = np.sqrt(weights * [piece.area for piece in dataset.pieces])
     piece = dataset.pieces[rng.choice(len(weights), p=weights / weights.sum())]
-    places, size, side = getattr(piece, places_name), np.array(piece.shape[::-1]), CROP * scale
+    places, size, side = getattr(piece, places_name), np.array(piece.shape[::-1]), pixels * scale
     inset = np.minimum(side * 0.45, size / 2)
     centre = np.clip(
         places[rng.integers(len(places))] + rng.uniform(-0.35, 0.35, 2) * side, inset, size - inset
@@ -93,8 +93,8 @@ def cut_crop(dataset: TrainingSet, around: Place, scale: float, rng: Generator) 
     turn = np.array([[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]])
     stretch = np.ones(2) if scale == 1 else np.exp(rng.uniform(-0.08, 0.08, 2))
     linear = turn @ np.diag(stretch * (rng.choice((-1, 1)), 1)) * scale
-    first = centre - 0.5 - linear.sum(axis=1) * (CROP - 1) / 2
-    planes = torch.from_numpy(cut_planes(dataset.pixels(piece), np.column_stack([linear, first]), CROP))
+    first = centre - 0.5 - linear.sum(axis=1) * (pixels - 1) / 2
+    planes = torch.from_numpy(cut_planes(dataset.pixels(piece), np.column_stack([linear, first]), pixels))
 
     valid = (planes[Plane.VALID] > 250).float()
     bands = unpacked_bands(planes[: Plane.INFRARED + 1]) * valid

@@ -89,13 +89,14 @@ class TrainingSet:
     """The pieces of one set of scenes, in the pixels of a model."""
 
     def __init__(self, scenes: Sequence[Labelled], spec: ModelSpec, cores: int = 1) -> None:
-        self.spec = spec
+        self.spec, self.is_complete = spec, any(one.roads.is_optional.any() for one in scenes)
+        self.gsd = float(np.median([one.scene.gsd for one in scenes]))
         self.pieces: list[Piece] = []
         self._file = tempfile.TemporaryFile()  # noqa: SIM115 - lives as long as the map onto it
         processes = min(cores, len(scenes) // _SCENES_PER_PROCESS)
         with ExitStack() as stack:
             folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="gpu-roads-"))
-            cut: Callable[..., list[Piece]] = partial(_cut_up, spec.resolution_m)
+            cut: Callable[..., list[Piece]] = partial(_cut_up, spec)
             cut = stack.enter_context(in_processes(cut, processes)) if processes > 1 else cut
             pool = ThreadPoolExecutor(max(processes, 1))
             stack.callback(pool.shutdown, cancel_futures=True)
@@ -121,11 +122,12 @@ class TrainingSet:
         return self.pixels(piece).transpose(2, 0, 1)
 
 
-def _cut_up(pixel_m: float, labelled: Labelled, path: Path) -> list[Piece]:
+def _cut_up(spec: ModelSpec, labelled: Labelled, path: Path) -> list[Piece]:
     """Write a scene's pieces to `path`."""
     scene, labels, ground = labelled.scene, labelled.roads, labelled.ground
     scene.require_road_scale()
-    grid = Grid.near(scene, pixel_m, colour_roles(scene.roles), upsample=True)
+    pixel_m = spec.resolution_m
+    grid = Grid.near(scene, spec.resolution_for(scene.gsd), colour_roles(scene.roles), upsample=True)
     infrared = Grid(scene, grid.resolution, ("nir",)) if grid.roles == RGB and "nir" in scene.roles else None
     roads, is_optional = in_frame(labels, scene), labels.is_optional
     widths = labels.columns["width_m"] if labelled.has_widths else np.zeros(len(roads))

@@ -34,6 +34,7 @@ class Probabilities(NamedTuple):
     crowns: float = 0.08
     shadows: float = 0.06
     cloud: float = 0.03
+    seams: float = 0.07
     border: float = 0.3
     distorted: float = 0.25
     only_noise: float = 0.02
@@ -41,7 +42,7 @@ class Probabilities(NamedTuple):
 
 _P = Probabilities()
 # Simulated pixel sizes in metres: SPOT to RapidEye for most coarse crops, and up to Sentinel-2 for the coarsest.
-_COARSE_M, _COARSEST_M = (1.6, 5.5), (7.0, 11.0)
+COARSE_M, COARSEST_M = (1.6, 5.5), (7.0, 11.0)
 
 
 class Batch(NamedTuple):
@@ -92,8 +93,8 @@ def _place(dataset: TrainingSet, rng: Generator) -> Place:
 
 def _draw_crop(dataset: TrainingSet, sets: Sequence[TrainingSet], leafy: Sequence[TrainingSet], rng: Generator) -> Crop:
     scale, upsampling = 1.0 if rng.random() < _P.unscaled else math.exp(rng.uniform(-0.3, 0.3)), 1.0
-    if rng.random() < _P.coarse:
-        pixel_m = rng.uniform(*(_COARSEST_M if rng.random() < _P.coarsest else _COARSE_M))
+    if rng.random() < _P.coarse and dataset.gsd < COARSE_M[0]:
+        pixel_m = rng.uniform(*(COARSEST_M if rng.random() < _P.coarsest else COARSE_M))
         coarseness = max(pixel_m / dataset.spec.resolution_m, 1.0)
         upsampling = min(coarseness, dataset.spec.max_upsampling)
         scale = math.sqrt(scale) * coarseness / upsampling
@@ -113,6 +114,8 @@ def _draw_crop(dataset: TrainingSet, sets: Sequence[TrainingSet], leafy: Sequenc
         occlusion.cast_shadows(crop, rng)
     if rng.random() < _P.cloud:
         occlusion.add_cloud(crop, rng)
+    if upsampling == 1 and rng.random() < _P.seams:
+        sensors.add_seams(crop, rng)
     if rng.random() < _P.border:
         occlusion.add_border(crop, rng)
     crop.image = _as_input(sensors.through_optics(sensors.recolour(crop, rng), upsampling, rng), crop)

@@ -1,7 +1,7 @@
 """What each step learns from: its batch and a teacher's predictions, made ahead of time where cores are spare."""
 
 from collections import deque
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -23,6 +23,24 @@ _AHEAD, _AHEAD_IN_PROCESS = 4, 2
 class LoadedBatch(NamedTuple):
     batch: Batch
     soft_target: Prediction | None
+    features: tuple[torch.Tensor, ...] = ()  # of a frozen encoder, for a network that takes them
+
+
+def made_ahead(of_step: Callable[[int], LoadedBatch], steps: range, threads: int) -> Generator[LoadedBatch, None, None]:
+    """The batches in order. So many further `threads` make them; with none, the caller's does."""
+    if not threads:
+        yield from map(of_step, steps)
+        return
+    pool = ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,))
+    try:
+        coming = deque(pool.submit(of_step, step) for step in steps[: _AHEAD * threads])
+        for step in steps[len(coming) :]:
+            yield coming.popleft().result()
+            coming.append(pool.submit(of_step, step))
+        while coming:
+            yield coming.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 @dataclass(frozen=True)
@@ -51,20 +69,7 @@ class Loader:
             return LoadedBatch(batch, self.teachers[step % len(self.teachers)](batch.teacher_image))
 
     def of_steps(self, steps: range, threads: int) -> Generator[LoadedBatch, None, None]:
-        """The batches in order. So many further `threads` make them; with none, the caller's does."""
-        if not threads:
-            yield from map(self.of_step, steps)
-            return
-        pool = ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,))
-        try:
-            coming = deque(pool.submit(self.of_step, step) for step in steps[: _AHEAD * threads])
-            for step in steps[len(coming) :]:
-                yield coming.popleft().result()
-                coming.append(pool.submit(self.of_step, step))
-            while coming:
-                yield coming.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+        return made_ahead(self.of_step, steps, threads)
 
     def from_processes(self, steps: range, processes: int) -> Generator[LoadedBatch, None, None]:
         """The batches in order, for a GPU, which learns from crops faster than one interpreter can draw them.

@@ -25,7 +25,8 @@ def road_loss(prediction: Prediction, batch: Batch, spec: ModelSpec, soft_target
     band = torch.sigmoid((half_band - batch.distance) * _BAND_EDGE)
     target, trust = band, 1.0
     if soft_target is not None:
-        target, trust = torch.lerp(band, torch.sigmoid(soft_target.logits), _TEACHER_SHARE), 1 - _TEACHER_SHARE
+        taught = torch.lerp(band, torch.sigmoid(soft_target.logits), _TEACHER_SHARE)
+        target, trust = torch.where(taught.isnan(), band, taught), 1 - _TEACHER_SHARE  # NaN leaves a crop to its labels
     entropy = _mean(
         functional.binary_cross_entropy_with_logits(prediction.logits, target, reduction="none"), batch.loss_mask
     )
@@ -37,7 +38,7 @@ def road_loss(prediction: Prediction, batch: Batch, spec: ModelSpec, soft_target
     loss = _ENTROPY * entropy + dice + _BREAKS * trust * breaks
     if prediction.log_width is not None:
         loss = loss + _WIDTH * _width_error(prediction.log_width, batch, band, soft_target)
-    return loss
+    return loss if prediction.penalty is None else loss + prediction.penalty
 
 
 def _width_error(log_width: Tensor, batch: Batch, band: Tensor, soft_target: Prediction | None) -> Tensor:

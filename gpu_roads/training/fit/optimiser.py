@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gpu_roads.training.fit.loader import LoadedBatch
 from gpu_roads.training.fit.loss import road_loss
-from gpu_roads.training.models.network import RoadNet
+from gpu_roads.training.models.network import Trainable
 from gpu_roads.training.models.precision import fastest_precision, has_fast_bfloat16
 
 _DECAY = 0.7  # the share of the steps over which the rate falls to zero
@@ -39,14 +39,14 @@ class Trainer:
     With a limit of `seconds`, `steps` falls to as many as the pace so far allows, and the rate's schedule follows it.
     """
 
-    def __init__(self, net: RoadNet, *, steps: int, rate: float, device: str, seconds: float = math.inf) -> None:
+    def __init__(self, net: Trainable, *, steps: int, rate: float, device: str, seconds: float = math.inf) -> None:
         self.net = net.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.steps, self.rate, self.device = steps, rate, device
         self._most_steps, self._most_seconds = steps, seconds
         self.step, self.seconds, self.seconds_waited = 0, 0.0, 0.0
         self._dtype = torch.bfloat16 if has_fast_bfloat16(device) else torch.float32
         # Pretrained weights are several times larger than new ones, so the same steps change them less.
-        self._inner = [net.convs[layer.name].get_parameter("weight") for layer in net.spec.layers[1:]]
+        self._inner = net.inner_weights()
         self._momenta = [torch.zeros_like(weight) for weight in self._inner]
         others = [weight for weight in net.parameters() if not any(weight is inner for inner in self._inner)]
         self._adam = torch.optim.AdamW(others, betas=(0.9, 0.99), weight_decay=0.01)
@@ -72,11 +72,11 @@ class Trainer:
         loader, ended = iter(loader), time.monotonic()
         while self.step < self.steps:
             asked = time.monotonic()
-            batch, soft_target = next(loader)
+            batch, soft_target, features = next(loader)
             self.seconds_waited += time.monotonic() - asked
             self.net.train(self.steps - self.step > _SETTLING * self.steps)
             with fastest_precision(self.device):
-                prediction = self.net(batch.image)
+                prediction = self.net(batch.image, *features)
             loss = road_loss(prediction, batch, self.net.spec, soft_target)
             self.net.zero_grad()
             loss.backward()

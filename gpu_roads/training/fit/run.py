@@ -147,11 +147,17 @@ def fit_network(
                     path.write_bytes(content.getvalue())
                 saved = time.monotonic()
             on_step(trainer.step, trainer.steps, loss)
-    rng, seconds = np.random.default_rng(recipe.seed), trainer.seconds or math.inf
+    seconds = trainer.seconds or math.inf
     pace = Pace(
         trainer.step, round(trainer.step * recipe.batch_size / seconds, 1), round(trainer.seconds_waited / seconds, 3)
     )
-    return net, [draw_batch(datasets, shares, 2, rng).image.numpy() for _ in range(_CALIBRATION_BATCHES)], pace
+    return net, calibration_batches(datasets, shares, recipe.seed), pace
+
+
+def calibration_batches(sets: Sequence[TrainingSet], shares: Sequence[float], seed: int) -> list[NDArray[Any]]:
+    """Typical input, by which quantisation sets its ranges."""
+    rng = np.random.default_rng(seed)
+    return [draw_batch(sets, shares, 2, rng).image.numpy() for _ in range(_CALIBRATION_BATCHES)]
 
 
 def _prefetched(loader: Loader, steps: range, cores: int) -> Generator[LoadedBatch, None, None]:

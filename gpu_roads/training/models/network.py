@@ -22,9 +22,18 @@ class Prediction(NamedTuple):
 
     logits: Tensor  # (n, 1, rows / 2, columns / 2), of lying near a centreline
     log_width: Tensor | None  # (n, 1, rows / 4, columns / 4), of the road's width in pixels
+    penalty: Tensor | None = None  # a term of its own for the loss
 
 
-class RoadNet(nn.Module):
+class Trainable(nn.Module):
+    spec: ModelSpec
+
+    def inner_weights(self) -> list[Tensor]:
+        """The filters of all convolutions but the first and the last."""
+        raise NotImplementedError
+
+
+class RoadNet(Trainable):
     """The network that `spec` describes, for standardised red, green and blue."""
 
     def __init__(self, spec: ModelSpec) -> None:
@@ -47,8 +56,12 @@ class RoadNet(nn.Module):
         self.head = _head(channels, 4, 3, _FIRST_LOGIT)
         self.width = _head(channels, 1, 1, _FIRST_LOG_WIDTH_M - math.log(spec.resolution_m)) if spec.has_width else None
 
-    def forward(self, image: Tensor) -> Prediction:
-        seen: dict[str, Tensor] = {}
+    def inner_weights(self) -> list[Tensor]:
+        return [self.convs[layer.name].get_parameter("weight") for layer in self.spec.layers[1:]]
+
+    def forward(self, image: Tensor, seen: dict[str, Tensor] | None = None) -> Prediction:
+        """`seen` gets each layer's output."""
+        seen = {} if seen is None else seen
         x = image.contiguous(memory_format=torch.channels_last)
         for layer in self.spec.layers:
             x = seen[layer.source] if layer.source else x
@@ -64,6 +77,12 @@ class RoadNet(nn.Module):
             seen[layer.name] = x
         logits = functional.pixel_shuffle(self.head(x).float(), 2)
         return Prediction(logits, None if self.width is None else self.width(x).float())
+
+    def blend(self, other: "RoadNet") -> None:
+        """Average the weights with those of a network that this was fine-tuned from, or into (Wortsman et al. 2022)."""
+        for own, theirs in zip(self.state_dict().values(), other.state_dict().values(), strict=True):
+            if own.is_floating_point():
+                own.lerp_(theirs, 0.5)
 
     def folded(self) -> "RoadNet":
         """Fold the batch norms into the convolutions, which leaves a faster network that can no longer learn."""

@@ -2,12 +2,7 @@
 
 import torch
 
-
-def has_fast_bfloat16(device: str) -> bool:
-    """Whether the device has instructions for bfloat16, which then halves the time of a step."""
-    if device == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
-    return bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
+from gpu_roads.methods.learned.backbone.encoder import has_fast_bfloat16 as has_fast_bfloat16
 
 
 def fastest_precision(device: str) -> torch.autocast:

@@ -22,7 +22,8 @@ from gpu_roads.methods.learned.models.architectures import INPUT_RANGE
 from gpu_roads.methods.learned.models.layers import PlainLayer, PlainNetwork, in_whole_chunks, plain_network
 from gpu_roads.methods.learned.models.loading import QUANTISED_KEY, QuantisedModel
 from gpu_roads.ops.network import pack_squares
-from gpu_roads.training.models.onnx_file import Nodes, serialised
+from gpu_roads.training.models.network import RoadNet
+from gpu_roads.training.models.onnx_file import Nodes, in_half_floats, serialised, to_onnx
 
 # Weights have 7 bits, or the 16-bit sums of AVX2's multiplication would saturate.
 _LARGEST_WEIGHT = 63
@@ -144,3 +145,9 @@ def quantisation_metadata(model: bytes, images: Iterable[NDArray[Any]]) -> dict[
         content, network.packing.side, network.packing.pad, *results[0][1], *results[-1][1], scales
     )
     return {QUANTISED_KEY: json.dumps(quantised._replace(content=base64.b64encode(content).decode())._asdict())}  # type: ignore[arg-type]
+
+
+def with_quantised_copy(net: RoadNet, metadata: dict[str, str], batches: list[NDArray[Any]]) -> bytes:
+    """The content of a model's file."""
+    model = to_onnx(net, metadata | quantisation_metadata(to_onnx(net, {}), batches))
+    return model if net.spec.is_chain else in_half_floats(model)

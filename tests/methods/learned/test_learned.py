@@ -7,7 +7,7 @@ import shapely
 import gpu_roads
 from gpu_roads.methods.learned.models.loading import SHIPPED, load_model
 from tests import drawing
-from tests.drawing import NORTH_UP, lines, on_map
+from tests.drawing import GRID, NORTH_UP, lines, on_map
 from tests.models import write_model
 
 
@@ -71,3 +71,14 @@ def test_a_dead_end_runs_on_where_it_fades_but_no_road_starts_there(end_share, l
 def test_a_sensors_noise_is_no_road(gsd, noise):
     sea, place = drawing.photo([], shape=(160, 160), noise=noise), NORTH_UP @ drawing.Affine.scale(gsd)
     assert len(gpu_roads.extract(sea, transform=place, crs=drawing.UTM, method="learned")) == 0
+
+
+@pytest.mark.parametrize(("gsd", "col", "row"), [(1, 3, 5), (1, 17, 8), (0.5, 6, 2)])
+def test_cropping_a_scene_moves_no_road(gsd, col, row):
+    image = drawing.photo([np.divide(path, gsd) for path in GRID], 7 / gsd, (round(400 / gsd),) * 2, noise=25)
+    place = drawing.NORTH_UP @ drawing.Affine.scale(gsd)
+    whole, cropped = (
+        gpu_roads.extract(image[:, y:, x:], transform=place @ drawing.Affine.translation(x, y), crs=drawing.UTM)
+        for x, y in ((0, 0), (col, row))
+    )
+    assert drawing.share_near(cropped, whole, 0.2) > 0.85

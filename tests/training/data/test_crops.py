@@ -50,3 +50,14 @@ def test_a_border_blanks_the_detectors_margin_along_whole_sides_and_is_left_out_
     assert len(margins) in (1, 2)
     assert all(Learned.margin <= margin < 2 * Learned.margin for margin in margins)
     assert torch.equal(crop.loss_mask, crop.valid)
+
+
+def test_a_coarse_scene_is_learned_on_the_grid_that_it_runs_on(tmp_path):
+    from gpu_roads.training.data.dataset import TrainingSet
+    from gpu_roads.training.data.pairs import find_pairs
+
+    place = drawing.NORTH_UP @ drawing.Affine.scale(10)
+    image = drawing.save(tmp_path / "coarse.tif", drawing.photo(GRID, 2, (80, 90)), transform=place)
+    labels = drawing.save_vectors(tmp_path / "roads.gpkg", on_map(lines(*GRID), place))
+    [piece] = TrainingSet(drawing.labelled(find_pairs(image, labels)), SMALL).pieces
+    assert (piece.shape, piece.road_length) == ((320, 360), pytest.approx(680, rel=0.02))

@@ -11,6 +11,7 @@ from gpu_roads.training.data.labels import hold_out, in_turn
 from gpu_roads.training.data.pairs import find_pairs
 from tests import drawing
 from tests.drawing import GRID, lines, on_map
+from tests.maps.town import in_degrees
 
 ROAD, EAST = drawing.mask(GRID, 8, (400, 400)), shapely.box(150, -99, 499, 499)
 PLAIN = {"transform": None, "crs": None}
@@ -156,3 +157,11 @@ def test_training_takes_one_folder_or_geometry(command, image, tmp_path):
     )
     west = on_map(shapely.box(0, 0, 150, 400))
     assert gpu_roads.train(image, list(on_map(lines(*GRID[:4]))), aoi=west, output="b.onnx", **brief).quality > 0.9
+
+
+@pytest.mark.parametrize("length", [0, 0.05, 0.3])
+def test_a_line_of_next_to_no_length_does_no_harm(image, tmp_path, length):
+    paths = [*GRID, [(140, 70), (140, 70 + length)], [(9, 9), (9, 9 + length)]]
+    labels = drawing.save_vectors(tmp_path / "labels.geojson", in_degrees(paths), crs="EPSG:4326")
+    assert dataset_of(image, labels).pieces[0].road_length == pytest.approx(2400, rel=0.01)
+    assert gpu_roads.read(labels).length_km == pytest.approx(2.4, abs=0.01)

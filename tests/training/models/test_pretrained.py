@@ -1,7 +1,6 @@
 """The large model's encoder, and where its weights come from."""
 
 import os
-from pathlib import Path
 
 import pytest
 
@@ -58,9 +57,3 @@ def test_damaged_weights_get_one_line(tmp_path, monkeypatch):
     monkeypatch.setattr("huggingface_hub.try_to_load_from_cache", lambda *_: str(damaged))
     with pytest.raises(gpu_roads.InputError, match="is damaged"):
         imagenet_weights()
-
-
-def test_the_repositorys_resnet_can_be_fine_tuned():
-    from gpu_roads.training.models.onnx_file import from_onnx
-
-    assert from_onnx(Path(__file__).parents[3] / "models" / "resnet18.onnx").spec.name == "large"

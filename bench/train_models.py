@@ -1,0 +1,121 @@
+"""Trains both shipped models from the labelled sets. Run it again to go on after an interruption.
+
+It writes `head.safetensors` and `roads.onnx` to the work folder. That needs 1.4 MB for each cached crop.
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from safetensors.torch import load_file, save_file
+
+from bench.scenes import arguments
+from gpu_roads.backend.cpu import core_count
+from gpu_roads.config import MapOptions
+from gpu_roads.methods.learned.backbone.encoder import REPOSITORY, load_encoder
+from gpu_roads.methods.learned.backbone.head import PIXEL_M, Head
+from gpu_roads.methods.learned.models.architectures import SMALL
+from gpu_roads.methods.learned.models.loading import SHIPPED
+from gpu_roads.training.backbone.distil import distil
+from gpu_roads.training.backbone.features import CACHED, cache_features
+from gpu_roads.training.backbone.fit import fit_head
+from gpu_roads.training.data.dataset import TrainingSet
+from gpu_roads.training.data.labels import read_labels
+from gpu_roads.training.data.pairs import find_pairs
+from gpu_roads.training.fit.hard_examples import mine_hard_examples
+from gpu_roads.training.fit.run import calibration_batches
+from gpu_roads.training.models.onnx_file import from_onnx
+from gpu_roads.training.models.quantisation import with_quantised_copy
+
+
+class LabelledSet(NamedTuple):
+    name: str
+    labels: str  # their folder
+    head_share: float
+    share: float
+    is_fine: bool = False  # whether its pixels are well under 1 m
+
+
+SETS = (
+    LabelledSet("massachusetts", "roads", 0.3, 0.36),
+    LabelledSet("dubai", "masks", 0.17, 0.16),
+    LabelledSet("spacenet-ms", "roads", 0.05, 0.06),
+    LabelledSet("spacenet-rgb", "roads", 0.13, 0.13, is_fine=True),
+    LabelledSet("naip", "roads", 0.07, 0.07, is_fine=True),
+    LabelledSet("pardubice", "roads", 0.28, 0.22, is_fine=True),
+)
+_HELD_OUT_EVERY, _LINE_EVERY_S = 20, 30.0
+
+
+def _printing(stage: str) -> Callable[..., None]:
+    last, losses = time.monotonic(), list[float]()
+
+    def on_step(step: int, steps: int, loss: float = 0.0) -> None:
+        nonlocal last
+        losses.append(loss)
+        if time.monotonic() - last > _LINE_EVERY_S:
+            print(f"{stage}: {step} of {steps}" + f", loss {np.mean(losses):.3f}" * bool(loss), flush=True)
+            last, losses[:] = time.monotonic(), []
+
+    return on_step
+
+
+def main() -> None:
+    parser = arguments(__doc__)
+    parser.add_argument("--start", type=Path, default=SHIPPED, help="the small model to go on from")
+    parser.add_argument("--backbone", default=REPOSITORY, help="or its folder")
+    parser.add_argument("--crops", type=int, default=5000, help="whose features are cached")
+    parser.add_argument("--head-steps", type=int, default=1300)
+    parser.add_argument("--minutes", type=float, nargs=2, default=(6, 28), help="on the labels, and of distilling")
+    parser.add_argument("--rate", type=float, default=0.003)
+    parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
+    given, cores = parser.parse_args(), core_count()
+    work, device = given.work, given.device
+    work.mkdir(parents=True, exist_ok=True)
+    torch.set_flush_denormal(True)
+
+    @cache
+    def dataset(one: LabelledSet, pixel_m: float) -> TrainingSet:
+        pairs = find_pairs(*(given.data / one.name / "train" / folder for folder in ("images", one.labels)))
+        del pairs[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
+        return TrainingSet(read_labels(pairs, MapOptions(), {}, cores), replace(SMALL, resolution_m=pixel_m), cores)
+
+    features, head_file = work / "features.bin", work / "head.safetensors"
+    if not features.exists() or features.stat().st_size < given.crops * CACHED.itemsize:
+        sets = [dataset(one, PIXEL_M if one.is_fine else 1.0) for one in SETS]
+        encoder, shares = load_encoder(given.backbone, device), [one.head_share for one in SETS]
+        cache_features(
+            sets, shares, encoder, given.crops, features, device=device, cores=cores, on_crop=_printing("crops")
+        )
+    cached = np.memmap(features, CACHED, "r", shape=given.crops)
+    torch.set_num_threads(cores)
+    if not head_file.exists():
+        head = fit_head(cached, np.arange(len(cached)), given.head_steps, device=device, on_step=_printing("head"))
+        save_file({key: value.cpu().contiguous() for key, value in head.half().state_dict().items()}, head_file)
+    (head := Head()).load_state_dict(load_file(head_file))
+
+    start, shares = given.start, [one.share for one in SETS]
+    for seed, (name, teaching) in enumerate({"labels.onnx": None, "roads.onnx": (cached, head)}.items()):
+        if not (work / name).exists():
+            net, sets = from_onnx(start), [dataset(one, 1.0) for one in SETS]
+            if teaching:  # the labels alone make it forget what its earlier teachers knew
+                net.blend(from_onnx(given.start))
+            for own in sets:
+                mine_hard_examples(own, net, (), device)
+            distil(
+                net, sets, shares, teaching, minutes=given.minutes[seed], rate=given.rate, seed=seed, device=device,
+                cores=cores, checkpoint=work / f"{name}.checkpoint", on_step=_printing(name),
+            )  # fmt: skip
+            (work / name).write_bytes(
+                with_quantised_copy(net, {"recipe": "{}"}, calibration_batches(sets, shares, seed))
+            )
+        start = work / name
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,56 @@
+"""From labelled scenes through cached features to a head, and from that to the small network."""
+
+import numpy as np
+import pytest
+
+from gpu_roads.methods.learned.models.architectures import SMALL
+from gpu_roads.methods.learned.models.loading import SHIPPED
+from tests import drawing
+from tests.drawing import GRID
+
+torch = pytest.importorskip("torch")
+
+
+def test_features_are_cached_once_and_both_models_learn_from_them(backbone, saved, tmp_path, monkeypatch):
+    from gpu_roads.methods.learned.backbone.encoder import REPOSITORY, load_encoder
+    from gpu_roads.training.backbone import distil, features, fit
+    from gpu_roads.training.data.dataset import TrainingSet
+    from gpu_roads.training.data.pairs import find_pairs
+    from gpu_roads.training.models.onnx_file import from_onnx
+
+    pairs = find_pairs(drawing.save(tmp_path / "grid.tif", drawing.photo(GRID, 9)), saved("grid.gpkg", *GRID))
+    sets, encoder, threads = (
+        [TrainingSet(drawing.labelled(pairs), SMALL)],
+        load_encoder(REPOSITORY, "cpu"),
+        torch.get_num_threads(),
+    )
+    for name, count in (("whole", 3), ("resumed", 2), ("resumed", 3)):
+        features.cache_features(
+            sets, [1], encoder, count, tmp_path / name, device="cpu", cores=1, on_crop=lambda *_: None
+        )
+        with open(tmp_path / "resumed", "ab") as file:
+            file.write(b"cut short" * (count == 2))
+    assert (tmp_path / "whole").read_bytes() == (tmp_path / "resumed").read_bytes()
+    cached, losses = np.memmap(tmp_path / "whole", features.CACHED, "r"), []
+
+    monkeypatch.setattr(fit, "_BATCH_SIZE", 3)
+    head = fit.fit_head(cached, np.arange(3), 25, device="cpu", on_step=lambda *step: losses.append(step[2]))
+    assert losses[-1] < 0.6 * losses[0]
+
+    # A crop's targets are turned and mirrored as it is.
+    monkeypatch.setattr(distil, "_BATCH_SIZE", 2)
+    plain = fit.batch_of(cached, np.arange(3), "cpu").batch.distance
+    for seed in range(8):
+        batch, soft_target, _ = distil._cached_batch(cached, (plain, plain), np.random.default_rng(seed), "cpu")
+        torch.testing.assert_close(soft_target.logits, batch.distance)
+
+    net, losses = from_onnx(SHIPPED), []
+    options = {"minutes": 0.02, "rate": 0.002, "seed": 0, "device": "cpu", "cores": 2, "checkpoint": tmp_path / "c"}
+    monkeypatch.setattr(distil, "_SAVE_EVERY", 1)
+    distil.distil(net, sets, [1], (cached, head), **options, on_step=lambda *step: losses.append(step[2]))
+    resumed = from_onnx(SHIPPED)
+    options["minutes"] /= 2  # which its checkpoint has used up
+    distil.distil(resumed, sets, [1], (cached, head), **options, on_step=lambda *step: losses.append(np.nan))
+    torch.set_num_threads(threads)
+    assert np.isfinite(losses).all() and not torch.equal(net.inner_weights()[0], from_onnx(SHIPPED).inner_weights()[0])
+    assert torch.equal(resumed.inner_weights()[0], net.inner_weights()[0])
