@@ -42,7 +42,11 @@ bench: .venv/installed
 	$(BIN)/python -m bench.kills $(DATA)
 	$(BIN)/python -m bench.accuracy $(DATA)
 	$(BIN)/python -m bench.conditions $(DATA)
+	$(BIN)/python -m bench.calibration $(DATA)
 	$(BIN)/python -m bench.traffic $(DATA)
+	$(BIN)/python -m bench.towns $(DATA)
+	$(BIN)/python -m bench.update $(DATA)
+	$(BIN)/python -m bench.archives $(DATA) $(if $(EARLIER),--earlier $(EARLIER))
 	$(BIN)/python -m bench.deliveries $(DATA)
 
 gpu-kit: $(if $(TRAIN),.venv/test-tools,.venv/ready)
@@ -71,11 +75,11 @@ clean:
 	$(PIP) install --quiet $(BUILD) --editable .
 	touch $@
 
-# OSRM has wheels only from Python 3.12, so it gets an environment of its own. Without such a Python its test skips.
+# The routers have wheels only from Python 3.12, so they get their own environment. Without one their tests skip.
 .venv/router-tried: .venv/ready
 	for python in $(PYTHON) python3.14 python3.13 python3.12 $(wildcard $(shell pyenv root 2>/dev/null)/versions/3.1[2-9]*/bin/python); do \
 	  if $$python -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null; then \
-	    $$python -m venv .venv/router && .venv/router/bin/pip install --quiet --disable-pip-version-check osrm-bindings; \
+	    $$python -m venv .venv/router && .venv/router/bin/pip install --quiet --disable-pip-version-check osrm-bindings pyvalhalla; \
 	    exit; \
 	  fi; \
 	done

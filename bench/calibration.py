@@ -23,6 +23,7 @@ from gpu_roads.network.graph import SOURCE_ID
 _UNSEEN = ("chateaugiron", "japan")
 _FITTED, _HELD_OUT_EVERY = ("massachusetts", "dubai", "spacenet-rgb", "naip"), 20
 _EDGES = (0, 0.6, 0.75, 0.85, 0.93, 1.001)
+_CROPPED = ("massachusetts", "pardubice", "chateaugiron")
 _CROPS = ((3, 5), (7, 2))  # columns and rows
 
 
@@ -52,19 +53,20 @@ def fitted(data: Path, config: str | None) -> calibration.PlattScaling:
         chance = calibration.PlattScaling(*values)(confidence)
         return float(-(right * np.log(chance) + (metres - right) * np.log1p(-chance)).sum())
 
-    (slope, intercept), now = minimize(loss, (1.0, 0.0)).x, calibration.ACCURATE if config else calibration.DEFAULT
+    slope, intercept = minimize(loss, (1.0, 0.0)).x.tolist()
+    now = calibration.ACCURATE if config else calibration.DEFAULT
     return calibration.PlattScaling(round(slope * now.slope, 2), round(slope * now.intercept + intercept, 2))
 
 
 def kept_when_cropped(image: Path, config: str | None) -> float:
-    """The quality, within 5 m, of a cropped scene's network against the whole one's."""
+    """The share of a scene's network that lies within 5 m of the cropped scene's."""
     whole, scores = gpu_roads.extract(image, config=config), []
     with rasterio.open(image) as dataset:
         for col, row in _CROPS:
             window = Window(col, row, dataset.width - col, dataset.height - row)
             place = {"transform": dataset.window_transform(window), "crs": dataset.crs}
             cropped = gpu_roads.extract(dataset.read(window=window), config=config, **place)
-            scores.append(gpu_roads.evaluate(cropped, whole).quality)
+            scores.append(gpu_roads.evaluate(cropped, whole).completeness)
     return float(np.mean(scores))
 
 
@@ -92,8 +94,9 @@ def main() -> None:
             rows.append([f"{title}, `{name}`", *cells])
     print_table(["Share that is right", *(f"from {edge:g}" for edge in _EDGES[:-1])], rows)
     if "default" in configs:
-        images = [next((given.data / name / "val" / "images").glob("*.tif")) for name in ("chateaugiron", "pardubice")]
-        print_table(["Cropped", "Quality"], ([one.stem, f"{kept_when_cropped(one, None):.3f}"] for one in images))
+        images = {name: sorted((given.data / name / "val" / "images").glob("*.tif"))[:10] for name in _CROPPED}
+        kept = {name: np.mean([kept_when_cropped(one, None) for one in own]) for name, own in images.items()}
+        print_table(["Cropped", "Kept"], ([name, f"{share:.1%}"] for name, share in kept.items()))
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from typing import Any, cast
 
 def main() -> None:
     from gpu_roads import cli
-    from gpu_roads.cli import process
+    from gpu_roads.support import process
 
     process.claim()  # it must come before NumPy's import
 

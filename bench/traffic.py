@@ -1,8 +1,8 @@
 """Overpasses and road classes on a city's map that is drawn as a mask; and with --fit, the weights for the classes."""
 
-import json
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +13,18 @@ from scipy.spatial import KDTree
 
 import gpu_roads
 from bench.scenes import arguments
+from bench.scoring import labels_of
 from bench.tables import print_table
+from gpu_roads.network.forming.outline import clip, near_border
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.highways import RESIDENTIAL, SECONDARY
 from gpu_roads.network.lines import Lines
+from gpu_roads.network.perceptron import Perceptron, read_stages, write_stages
 from gpu_roads.network.traffic import classes
 from gpu_roads.network.traffic.overpasses import crossings_without_node
 from gpu_roads.network.traffic.shape import Shape
 from gpu_roads.network.traffic.strokes import Strokes
 from gpu_roads.support.crs import reproject
-from gpu_roads.support.files import staged
 from gpu_roads.support.vectors.features import LINES, POINTS
 from gpu_roads.support.vectors.reading import read_features
 
@@ -30,6 +32,8 @@ _CODES = {"motorway": 0, "trunk": 0, "primary": 1, "secondary": 2, "tertiary": 3
 _GROUPS = {"motorway and trunk": (0,), "primary and secondary": (1, 2), "the rest": (3, 4)}
 _MATCH_M, _OVERPASS_M = 5.0, 10.0
 _HIDDEN, _DECAY = 24, 1.0
+_WIDER = 2  # its row in `Classes.signs`
+_PARDUBICE_CRS, _GAP_SHARE = "EPSG:32633", 0.01
 
 
 def _codes(highways: Any) -> NDArray[Any]:
@@ -49,13 +53,12 @@ def _steps(lines: Any) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
 
 
 class Map:
-    """The true classes of a folder with `mask.tif`, `roads.geojson` and `overpasses.geojson`."""
+    """The true classes of a map's roads."""
 
-    def __init__(self, folder: Path, crs: str) -> None:
-        lines, columns = _read(folder / "roads.geojson", LINES, crs)
+    def __init__(self, file: Path, crs: str) -> None:
+        lines, columns = _read(file, LINES, crs)
         middles, _, line = _steps(lines)
         self._index, self._codes = KDTree(middles), _codes(columns["highway"])[line]
-        self.overpasses = shapely.get_coordinates(_read(folder / "overpasses.geojson", POINTS, crs)[0])
 
     def class_at(self, xy: NDArray[Any]) -> NDArray[Any]:
         """-1 where no road is near."""
@@ -65,11 +68,10 @@ class Map:
 
 def measure(folder: Path) -> Iterator[tuple[str, str]]:
     network = gpu_roads.vectorize(folder / "mask.tif")
-    truth = Map(folder, str(network.crs))
+    truth = Map(folder / "roads.geojson", str(network.crs))
     found = crossings_without_node(Graph.of(Lines.of_geometries(network.geometries()))).xy
-    shares = [
-        np.mean(KDTree(b).query(a)[0] <= _OVERPASS_M) for a, b in ((found, truth.overpasses), (truth.overpasses, found))
-    ]
+    real = shapely.get_coordinates(_read(folder / "overpasses.geojson", POINTS, str(network.crs))[0])
+    shares = [np.mean(KDTree(b).query(a)[0] <= _OVERPASS_M) for a, b in ((found, real), (real, found))]
     yield "overpasses within 10 m, precision / recall", "{:.2f} / {:.2f}".format(*shares)
     middles, lengths, line = _steps(network.geometries())
     ours, theirs = _codes(network.highway)[line], truth.class_at(middles)
@@ -104,7 +106,7 @@ def _drawn_towns(rng: np.random.Generator) -> Iterator[tuple[Graph, NDArray[Any]
 
 def _examples(folder: Path) -> list[tuple[Shape, NDArray[Any]]]:
     network, rng = gpu_roads.vectorize(folder / "mask.tif", set={"overpasses": False}), np.random.default_rng(0)
-    truth, graph = Map(folder, str(network.crs)), Graph.of(Lines.of_geometries(network.geometries()))
+    truth, graph = Map(folder / "roads.geojson", str(network.crs)), Graph.of(Lines.of_geometries(network.geometries()))
     shapes = [Shape(Strokes.of(one)) for one in (graph, graph, _damaged(graph, rng), _damaged(graph, rng))]
     examples = [(shape, truth.class_at(shape.strokes.stretches.mean(axis=0))) for shape in shapes]
     for town, carriageways in _drawn_towns(rng):
@@ -114,7 +116,7 @@ def _examples(folder: Path) -> list[tuple[Shape, NDArray[Any]]]:
     return examples
 
 
-def _fitted(features: list[NDArray[Any]], labels: NDArray[Any]) -> classes.Perceptron:
+def _fitted(features: list[NDArray[Any]], labels: NDArray[Any]) -> Perceptron:
     from sklearn.neural_network import MLPClassifier
 
     model = MLPClassifier(
@@ -126,17 +128,57 @@ def _fitted(features: list[NDArray[Any]], labels: NDArray[Any]) -> classes.Perce
     return [(weights.T, bias) for weights, bias in zip(model.coefs_, model.intercepts_, strict=True)]
 
 
-def fit(folder: Path) -> None:
-    shapes, labels = zip(*_examples(folder), strict=True)
+def _signs(graph: Graph, area: Any, truth: Map) -> tuple[NDArray[Any], NDArray[Any]]:
+    strokes = Strokes.of(graph)
+    codes = truth.class_at(strokes.stretches.mean(axis=0))
+    signs = classes.Classes(Shape(strokes), near_border(graph, area, 8.0)).signs
+    return signs.T[codes >= 0], codes[codes >= 0] < RESIDENTIAL
+
+
+def _extracted_signs(data: Path) -> Iterator[tuple[NDArray[Any], NDArray[Any]]]:
+    for image in sorted((data / "pardubice/train/images").glob("*.tif")):
+        network = gpu_roads.extract(image, set={"overpasses": False})
+        in_metres = partial(reproject, source=str(network.crs), target=_PARDUBICE_CRS)
+        lines = Lines.of_geometries(shapely.transform(network.geometries(), in_metres), network.width_m)
+        yield _signs(
+            Graph.of(lines), shapely.transform(network.ground, in_metres), Map(labels_of(image), _PARDUBICE_CRS)
+        )
+
+
+def _damaged_signs(folder: Path) -> Iterator[tuple[NDArray[Any], NDArray[Any]]]:
+    """Of squares of the size of a small town, with gaps in their roads."""
+    network, rng = gpu_roads.vectorize(folder / "mask.tif", set={"overpasses": False}), np.random.default_rng(0)
+    truth = Map(folder / "roads.geojson", str(network.crs))
+    whole = Graph.of(Lines.of_geometries(network.geometries(), 7.0))
+    for x, y in whole.xy[rng.integers(len(whole.xy), size=40)]:
+        area = shapely.Point(x, y).buffer(rng.uniform(500, 1500), cap_style="square")
+        graph = _damaged(clip(whole, area), rng)
+        yield _signs(graph.keep(rng.random(len(graph)) > _GAP_SHARE), area, truth)
+
+
+def _main_roads(data: Path) -> Perceptron:
+    """Logistic regressions. The city has all classes but no widths, so the town decides only their weight."""
+    from sklearn.linear_model import LogisticRegression
+
+    city, town = (
+        list(map(np.concatenate, zip(*examples, strict=True)))
+        for examples in (_damaged_signs(data / "rotterdam/train"), _extracted_signs(data))
+    )
+    model = LogisticRegression().fit(*city)
+    weights = model.coef_.copy()
+    weights[0, _WIDER] = 0
+    others, wider = town[0] @ weights[0], town[0][:, _WIDER]
+    weights[0, _WIDER] = np.divide(*LogisticRegression().fit(np.column_stack([wider, others]), town[1]).coef_[0])
+    return [(weights, model.intercept_)]
+
+
+def fit(data: Path) -> None:
+    credit = "fitted on maps of Rotterdam and Pardubice by OpenStreetMap contributors (ODbL), and on drawn towns"
+    shapes, labels = zip(*_examples(data / "rotterdam/train"), strict=True)
     first = _fitted([shape.features for shape in shapes], np.concatenate(labels))
     second = _fitted([classes.second_features(shape, first) for shape in shapes], np.concatenate(labels))
-    stages = [
-        [{"weights": w.astype(float).round(3).tolist(), "bias": b.astype(float).round(3).tolist()} for w, b in stage]
-        for stage in (first, second)
-    ]
-    credit = "fitted on a map of Rotterdam by OpenStreetMap contributors (ODbL), and on drawn towns"
-    with staged(classes.WEIGHTS) as file:
-        file.write_text(json.dumps({"credit": credit, "stages": stages}, separators=(",", ":")) + "\n")
+    write_stages(classes.WEIGHTS, [first, second, read_stages(classes.WEIGHTS)[2]], credit)
+    write_stages(classes.WEIGHTS, [first, second, _main_roads(data)], credit)
 
 
 def main() -> None:
@@ -145,7 +187,7 @@ def main() -> None:
     parser.add_argument("--fit", action="store_true", help="fit the weights on `train`, and write them to the package")
     given = parser.parse_args()
     if given.fit:
-        fit(given.data / "rotterdam/train")
+        fit(given.data)
     else:
         print_table(["Measure", "Result"], measure(given.data / "rotterdam" / given.split))
 

@@ -3,6 +3,8 @@
 It writes `head.safetensors` and `roads.onnx` to the work folder. That needs 1.4 MB for each cached crop.
 """
 
+import copy
+import json
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,7 +23,8 @@ from gpu_roads.methods.learned.backbone.encoder import REPOSITORY, load_encoder
 from gpu_roads.methods.learned.backbone.head import PIXEL_M, Head
 from gpu_roads.methods.learned.models.architectures import SMALL
 from gpu_roads.methods.learned.models.loading import SHIPPED
-from gpu_roads.training.backbone.distil import distil
+from gpu_roads.support.files import staged
+from gpu_roads.training.backbone.distil import Teaching, distil
 from gpu_roads.training.backbone.features import CACHED, cache_features
 from gpu_roads.training.backbone.fit import fit_head
 from gpu_roads.training.data.dataset import TrainingSet
@@ -29,6 +32,7 @@ from gpu_roads.training.data.labels import read_labels
 from gpu_roads.training.data.pairs import find_pairs
 from gpu_roads.training.fit.hard_examples import mine_hard_examples
 from gpu_roads.training.fit.run import calibration_batches
+from gpu_roads.training.models.network import RoadNet
 from gpu_roads.training.models.onnx_file import from_onnx
 from gpu_roads.training.models.quantisation import with_quantised_copy
 
@@ -42,13 +46,16 @@ class LabelledSet(NamedTuple):
 
 
 SETS = (
-    LabelledSet("massachusetts", "roads", 0.3, 0.36),
+    LabelledSet("massachusetts", "roads", 0.3, 0.38),
     LabelledSet("dubai", "masks", 0.17, 0.16),
     LabelledSet("spacenet-ms", "roads", 0.05, 0.06),
     LabelledSet("spacenet-rgb", "roads", 0.13, 0.13, is_fine=True),
     LabelledSet("naip", "roads", 0.07, 0.07, is_fine=True),
-    LabelledSet("pardubice", "roads", 0.28, 0.22, is_fine=True),
+    LabelledSet("pardubice", "roads", 0.28, 0.24, is_fine=True),
 )
+# Each stage's file, its share of the rate, and at every how many steps it takes cached crops. After a stage the model
+# has forgotten some of what it knew, so the next starts from its mean with the first.
+STAGES = (("labels.onnx", 1.0, 0), ("distilled.onnx", 1.0, 2), ("settled.onnx", 0.25, 5), ("last.onnx", 0.25, 5))
 _HELD_OUT_EVERY, _LINE_EVERY_S = 20, 30.0
 
 
@@ -71,7 +78,7 @@ def main() -> None:
     parser.add_argument("--backbone", default=REPOSITORY, help="or its folder")
     parser.add_argument("--crops", type=int, default=5000, help="whose features are cached")
     parser.add_argument("--head-steps", type=int, default=1300)
-    parser.add_argument("--minutes", type=float, nargs=2, default=(6, 28), help="on the labels, and of distilling")
+    parser.add_argument("--minutes", type=float, nargs=len(STAGES), default=(6, 62, 21, 58), help="of each stage")
     parser.add_argument("--rate", type=float, default=0.003)
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     given, cores = parser.parse_args(), core_count()
@@ -99,22 +106,29 @@ def main() -> None:
         save_file({key: value.cpu().contiguous() for key, value in head.half().state_dict().items()}, head_file)
     (head := Head()).load_state_dict(load_file(head_file))
 
-    start, shares = given.start, [one.share for one in SETS]
-    for seed, (name, teaching) in enumerate({"labels.onnx": None, "roads.onnx": (cached, head)}.items()):
-        if not (work / name).exists():
-            net, sets = from_onnx(start), [dataset(one, 1.0) for one in SETS]
-            if teaching:  # the labels alone make it forget what its earlier teachers knew
-                net.blend(from_onnx(given.start))
+    shares, teaching = [one.share for one in SETS], Teaching(cached, head, from_onnx(given.start))
+    sets = [dataset(one, 1.0) for one in SETS]
+    recipe = {"recipe": json.dumps({key: vars(given)[key] for key in ("crops", "minutes", "rate")})}
+
+    def save(net: RoadNet, name: str) -> None:
+        with staged(work / name) as file:
+            file.write_bytes(with_quantised_copy(net.cpu(), recipe, calibration_batches(sets, shares, 0)))
+
+    start = given.start
+    for seed, (name, rate_share, cached_every) in enumerate(STAGES):
+        (net := from_onnx(start)).blend(from_onnx(given.start))
+        before, start = copy.deepcopy(net), work / name
+        if not start.exists():
             for own in sets:
                 mine_hard_examples(own, net, (), device)
             distil(
-                net, sets, shares, teaching, minutes=given.minutes[seed], rate=given.rate, seed=seed, device=device,
-                cores=cores, checkpoint=work / f"{name}.checkpoint", on_step=_printing(name),
+                net, sets, shares, teaching if cached_every else None, minutes=given.minutes[seed],
+                rate=rate_share * given.rate, cached_every=cached_every, seed=seed, device=device, cores=cores,
+                checkpoint=work / f"{name}.checkpoint", on_step=_printing(name),
             )  # fmt: skip
-            (work / name).write_bytes(
-                with_quantised_copy(net, {"recipe": "{}"}, calibration_batches(sets, shares, seed))
-            )
-        start = work / name
+            save(net, name)
+    before.blend(from_onnx(start))  # the middle of the last stage does better in other regions than its end
+    save(before, "roads.onnx")
 
 
 if __name__ == "__main__":

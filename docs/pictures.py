@@ -1,4 +1,4 @@
-"""Make the manual's pictures: `python docs/pictures.py DATA`. They show a scene of the set `dubai`, which is CC0."""
+"""Make the manual's pictures: `python -m docs.pictures DATA`. They show the sets `dubai` and `pardubice`."""
 
 import sys
 import tempfile
@@ -7,11 +7,16 @@ from pathlib import Path
 import numpy as np
 import rasterio
 from PIL import Image, ImageDraw
+from pyproj import Transformer
+from rasterio.windows import Window
 
 import gpu_roads
+from bench.update import aged
+from gpu_roads.maps.classes import KEY_OF
 
 FOLDER = Path(__file__).with_name("pictures")
 SCENE = "tile2_006"
+TOWN_WINDOW = Window(3620, 3000, 1500, 1150)
 PANEL, CAPTION, GAP = 220, 18, 4
 # The survey takes this scene's sandy verges for its roads, so each method is told what to seek.
 # Each method's settings, and the stages that are shown, as `--debug-dir` names them.
@@ -55,6 +60,25 @@ def strip(panels: dict[str, Image.Image]) -> Image.Image:
     return sheet
 
 
+def update_picture(scene: Path) -> Image.Image:
+    """A part of a town with its aged map, and beside it the same after `update`."""
+    old = aged(scene, 1)
+    updated = gpu_roads.update(scene, old.whole.where(~old.is_hidden), minutes=0)
+    with rasterio.open(scene) as dataset:
+        pixels = dataset.read(window=TOWN_WINDOW)
+        to_pixels, crs = ~dataset.window_transform(TOWN_WINDOW), dataset.crs
+    to_scene = Transformer.from_crs(updated.crs, crs, always_xy=True).transform
+    picture = Image.fromarray(np.moveaxis(pixels, 0, 2)).point(lambda level: 0.8 * level)
+    is_added, sheet = updated.status == "added", Image.new("RGB", (2 * picture.width + 12, picture.height), "white")
+    is_mapped = ~is_added & ~np.isin(updated.columns["highway"], list(KEY_OF))
+    for number, (wanted, colour, width) in enumerate(((is_mapped, "white", 5), (is_added, "#ff30d0", 7))):
+        for line in updated.geometries[wanted]:
+            points = [to_pixels @ to_scene(*point) for point in line.coords]
+            ImageDraw.Draw(picture).line(points, colour, width, "curve")
+        sheet.paste(picture, (number * (picture.width + 12), 0))
+    return sheet.reduce(2)
+
+
 def screenshot(page: Path, target: Path) -> None:
     from shutil import which
 
@@ -71,6 +95,7 @@ def screenshot(page: Path, target: Path) -> None:
 def main(data: Path, work: Path) -> None:
     scene = data / "dubai/val/images" / f"{SCENE}.tif"
     FOLDER.mkdir(exist_ok=True)
+    update_picture(data / "pardubice/val/images/pardubice-val0.tif").save(FOLDER / "update.jpg", quality=72)
     for method, (values, names) in STAGES.items():
         stages, preview = work / method, work / f"{method}.png"
         network = gpu_roads.extract(scene, method=method, set=values, debug_dir=stages, preview=preview)

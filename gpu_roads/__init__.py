@@ -10,7 +10,7 @@ from gpu_roads.errors import GpuRoadsError, InputError, RunError
 from gpu_roads.support.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from gpu_roads.api import batch, changes, convert, evaluate, extract, info, read, train, vectorize
+    from gpu_roads.api import batch, changes, convert, evaluate, extract, info, read, train, update, vectorize
     from gpu_roads.output.road_network import RoadNetwork
 
 __all__ = [
@@ -26,6 +26,7 @@ __all__ = [
     "info",
     "read",
     "train",
+    "update",
     "vectorize",
 ]
 

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from gpu_roads.evaluation.scores import Evaluation
     from gpu_roads.maps.changes import Changes
     from gpu_roads.output.road_network import RoadNetwork
+    from gpu_roads.output.updates.updated_map import UpdatedMap
     from gpu_roads.workflows.extract import ExtractSummary
     from gpu_roads.workflows.info import SceneInfo
     from gpu_roads.workflows.train import TrainSummary
@@ -195,6 +196,42 @@ def changes(
     return workflow.changes(
         roads, old_map, MapOptions.of(**options), output=output, buffer=buffer, moved=moved, max_shift=max_shift,
         aoi=aoi, everywhere=everywhere, overwrite=overwrite,
+    )  # fmt: skip
+
+
+def update(
+    scene: File | Sequence[File],
+    old_map: Map,
+    *,
+    output: File | None = None,
+    report: File | None = None,
+    save_model: File | None = None,
+    config: Config = None,
+    set: Mapping[str, Any] | None = None,
+    work_dir: File | None = None,
+    overwrite: bool = False,
+    progress: Callable[[int, int], None] | None = None,
+    **options: Any,
+) -> "UpdatedMap":
+    """Add to an old map the roads that a scene shows and it lacks, and flag those that the scene contradicts.
+
+    `scene` may be a folder or a list too. With the extra `train` it first learns from the map, for at most `minutes`.
+    The other `options` are `least_confidence`, `max_shift`, the map's `crs`, and those of `extract`. An interrupted
+    call goes on from its work beside `output`, or in `work_dir`.
+
+    >>> update("scene.tif", "reference.geojson", minutes=0)
+    <UpdatedMap: 0 roads of 0.00 km added, 0 contradicted>
+    """
+    from gpu_roads.config import MapOptions, UpdateOptions, validate
+    from gpu_roads.engine.settings import Settings
+    from gpu_roads.workflows.update import run as workflow
+
+    own = {key: options.pop(key, None) for key in UpdateOptions.model_fields}
+    own["crs"] = MapOptions.of(crs=own["crs"]).crs
+    checked = validate(UpdateOptions, {key: value for key, value in own.items() if value is not None}, "option")
+    return workflow.update(
+        _listed(scene), old_map, Settings.of(config, set, options), checked, output=output, report=report,
+        save_model=save_model, work_dir=work_dir, overwrite=overwrite, progress=progress,
     )  # fmt: skip
 
 

@@ -64,6 +64,7 @@ class Options(Params):
     mask_values: tuple[float, ...] | None = Field(None, description="the values of that raster that are left out")
     road: str | None = Field(None, description="for `vectorize`: the road's class, classes or colour")
     sharpen: bool = Field(True, description="false fuses a panchromatic and a multispectral file as two scenes")
+    mosaic: bool = Field(False, description="true runs adjacent chips or map sheets as one scene")
     model: str | None = Field(None, description="an ONNX file for `learned`")
     seeds: str | None = Field(None, description="points or short lines for `footprint`")
     context: str | None = Field(None, description="a raster or polygons of urban, open and forest, or auto")
@@ -126,6 +127,15 @@ class TrainOptions(Params):
     nodata: float | None = Field(None, allow_inf_nan=True)
     device: Literal["auto", "cpu", "cuda"] = "auto"
     workers: int | None = Field(None, ge=1, le=1024)
+
+
+class UpdateOptions(Params):
+    """Those that `update` has beside the options of `extract`."""
+
+    minutes: float = Field(2.5, ge=0, le=1e6)
+    least_confidence: float = Field(0.35, ge=0, le=1)
+    max_shift: float = Field(30.0, ge=0, le=200)
+    crs: str | None = None
 
 
 P = TypeVar("P", bound=Params)

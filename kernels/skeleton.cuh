@@ -28,6 +28,49 @@ template <class T, class Level> GR_HD T without_pinhole(Level level) {
     return greater<T>(level(0, 0), lesser(lesser(across(1, 0), across(0, 1)), lesser(across(1, 1), across(1, -1))));
 }
 
+// A hole in the levels of `high` or more, whose first pixel may be (x, y).
+struct Hole {
+    Plane levels;
+    int x, y, high;
+
+    GR_HD bool is_road(int col, int row) const { return levels.or_zero(col, row) >= high; }
+
+    // Follows its rim clockwise, and calls `visit(col, row, side of the road)`. Tells whether that closes in time.
+    template <class Visit> GR_HD bool follow_rim(int steps, Visit visit) const {
+        for (int col = x, row = y, side = 0; steps > 0; --steps) {
+            if (!levels.holds(col, row) || row < y || (row == y && col < x)) return false;
+            visit(col, row, side);
+            if (const int ahead = (side + 2) & 7; is_road(col + step_x(ahead), row + step_y(ahead))) {
+                side = ahead;
+            } else {
+                col += step_x(ahead), row += step_y(ahead);
+                if (!is_road(col + step_x(side), row + step_y(side)))
+                    col += step_x(side), row += step_y(side), side = (side + 6) & 7;
+            }
+            if (col == x && row == y && side == 0) return true;
+        }
+        return false;
+    }
+};
+
+// Fills the hole if a vehicle could have left it: at most `length` long, and `width` wide on average.
+GR_HD void fill_vehicle(const Hole& hole, int length, float width, u8* filled) {
+    const int x = hole.x, y = hole.y;
+    if (hole.is_road(x, y) || !hole.is_road(x - 1, y) || !hole.is_road(x, y - 1)) return;
+    int area = 0, left = x, right = x, bottom = y;
+    const bool is_closed = hole.follow_rim(4 * length, [&](int col, int row, int side) {
+        area += side == 2 ? col + 1 : side == 6 ? -col : 0;
+        left = lesser(left, col), right = greater(right, col), bottom = greater(bottom, row);
+    });
+    const float across = float(right - left + 1), down = float(bottom - y + 1);
+    const float span = root(across * across + down * down);
+    if (!is_closed || span > float(length) || float(area) > width * span) return;
+    const u8 level = u8(hole.levels.or_zero(x, y - 1));
+    hole.follow_rim(4 * length, [&](int col, int row, int side) {
+        for (; side == 6 && !hole.is_road(col, row); ++col) filled[row * hole.levels.width + col] = level;
+    });
+}
+
 // Both rules work on cells that are off, weak or on; all cells take each step together.
 enum Cell : u8 { kOff = 0, kWeak = 1, kOn = 255 };
 template <class T> GR_HD T graded(T level, T low, T high) {

@@ -12,6 +12,7 @@ from hypothesis import HealthCheck, settings
 
 from gpu_roads import cli
 from gpu_roads.backend import get_backend
+from tests.routers import osrm, routers, valhalla  # noqa: F401
 
 settings.register_profile(
     "quick", max_examples=20, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)

@@ -9,12 +9,14 @@ import typer.main
 
 import gpu_roads
 from gpu_roads.cli import app
-from gpu_roads.config import MapOptions, Options, TrainOptions
+from gpu_roads.config import MapOptions, Options, TrainOptions, UpdateOptions
 from tests import drawing
 from tests.drawing import GRID, NORTH_UP, UTM
 
 
-@pytest.mark.parametrize("name", ["extract", "vectorize", "batch", "evaluate", "changes", "convert", "info", "train"])
+@pytest.mark.parametrize(
+    "name", ["extract", "vectorize", "batch", "evaluate", "changes", "convert", "info", "train", "update"]
+)
 def test_each_option_of_a_command_is_a_keyword_of_its_function(name):
     options = [one for one in typer.main.get_command(app).commands[name].params if one.param_type_name == "option"]
     keywords = {max(option.opts, key=len).removeprefix("--").replace("-", "_") for option in options}
@@ -29,6 +31,7 @@ def test_each_option_of_a_command_is_a_keyword_of_its_function(name):
                 else Options
             ).model_fields
         )
+    known |= {*Options.model_fields, *UpdateOptions.model_fields} if name == "update" else set()
     assert keywords and keywords - known <= {"json", "quiet"}
 
 

@@ -52,6 +52,7 @@ def test_examples_run(page, command, tmp_path):
                     "train": ["--steps", 1, "--batch-size", 2, "--workers", 1],
                     "bench": ["--size", 256, "--repeats", 1, "--workers", 1],
                     "batch": ["--workers", 1],
+                    "update": ["--minutes", 0],
                 }
                 result = command(*arguments, *brief.get(arguments[0], []))
                 assert (program, result.status) == ("gpu-roads", 0), result.err

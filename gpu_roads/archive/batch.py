@@ -4,21 +4,27 @@ import logging
 import os
 import re
 import time
-from collections.abc import Sequence
-from contextlib import ExitStack
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
+from itertools import chain, islice
+from multiprocessing import current_process
 from pathlib import Path
 from typing import Any
 
+from gpu_roads.archive import scene_tasks
 from gpu_roads.archive.finding import Found, find_scenes
 from gpu_roads.archive.manifest import Manifest, Record, are_unchanged, configuration_of, with_earlier_models
 from gpu_roads.archive.merge import plan_merge
+from gpu_roads.archive.pools import InProcesses, OnCluster, Pool
 from gpu_roads.archive.scene_tasks import Outputs
 from gpu_roads.archive.scheduling import Job, Scheduler
+from gpu_roads.backend import devices
+from gpu_roads.backend.cpu import core_count
 from gpu_roads.config import PATH_KEYS
 from gpu_roads.engine.delivery import Destination, make_network
-from gpu_roads.engine.execution.node import start_workers
+from gpu_roads.engine.execution.node import choose_device, start_workers
 from gpu_roads.engine.execution.workers import Cluster, Threads
 from gpu_roads.engine.run import Progress, input_files
 from gpu_roads.engine.settings import Settings
@@ -31,6 +37,8 @@ from gpu_roads.support.files import check_folder, check_target, claimed, remove_
 from gpu_roads.support.location import Location, digest_of
 from gpu_roads.support.tables import check_output
 from gpu_roads.support.version import __version__
+
+_LOOKED_AHEAD = 1000  # jobs; up to so many, their total is exact from the start
 
 logger = logging.getLogger(__name__)
 
@@ -74,11 +82,11 @@ class Batch:
                 location.require_regular()
         if settings.options.model is not None:
             load_model(settings.options.model)
-        found, left_out = find_scenes(inputs, folders)
+        found, left_out = find_scenes(inputs, folders, mosaic=settings.options.mosaic)
         self.manifest, self.configuration = Manifest(outputs.folder), configuration_of(settings)
         self.earlier_configurations = with_earlier_models(settings)
         self.scenes: dict[str, Found] = dict(zip(self.manifest.names(found), found, strict=True))
-        self.inputs = input_files([*inputs, *(file for scene in found for file in files_of(scene.source))], settings)
+        self.inputs = (*input_files(inputs, settings), *(file for scene in found for file in files_of(scene.source)))
         self.summary, self.stack = BatchSummary(left_out=left_out), ExitStack()
         self._began: dict[str, float] = {}
 
@@ -90,8 +98,17 @@ class Batch:
         assert isinstance(cluster, Cluster)
         return cluster
 
-    def is_done(self, name: str) -> bool:
-        record = self.manifest.read(name) or {}
+    def _pool(self) -> Pool:
+        options = self.settings.options
+        problem = "the CPU was asked for" if options.device == "cpu" else devices.missing_piece()
+        if not problem or options.scheduler or options.dashboard is not None or current_process().daemon:
+            return OnCluster(self.cluster)
+        choose_device(options.device, problem)
+        self.settings = replace(self.settings, options=options.model_copy(update={"device": "cpu"}))
+        return InProcesses(options.workers or core_count(), scene_tasks.__name__)
+
+    def is_done(self, name: str, record: Record | None = None) -> bool:
+        record = record or self.manifest.read(name) or {}
         if record.get("state") != "done" or record["source"] != self.scenes[name].identity:
             return False
         wanted = [
@@ -105,33 +122,34 @@ class Batch:
             and all(p.exists() for p in wanted if p)
         )
 
-    def jobs(self, names: Sequence[str], *, overwrite: bool) -> list[Job]:
-        jobs, others = [], input_files([], self.settings)
+    def jobs(self, names: Sequence[str], *, overwrite: bool) -> Iterator[Job]:
+        """Each is looked at only when it is asked for, so that a large archive's first result comes soon."""
+        others, of_earlier_models = input_files([], self.settings), 0
         # An archive may be its own output folder, and hold rasters as GeoPackages.
         packages = [file for file in self.inputs if file.lower().endswith(".gpkg")]
         scenes_by_path = {os.path.realpath(file): file for file in packages}
         for name in names:
+            record = self.manifest.read(name)
+            if record is not None and not overwrite and self.is_done(name, record):
+                self.summary.skipped.append(name)
+                of_earlier_models += record["configuration"] != self.configuration and record["method"] == "learned"
+                continue
             try:
                 # A file that the manifest knows is this batch's own, to replace.
                 check_target(
                     self.outputs.network(name),
-                    overwrite=overwrite or self.manifest.read(name) is not None,
+                    overwrite=overwrite or record is not None,
                     inputs=[*others, scenes_by_path.get(os.path.realpath(self.outputs.network(name)))],
                 )
             except InputError as error:
                 self.summary.failed[name] = str(error)
-                continue
-            if not overwrite and self.is_done(name):
-                self.summary.skipped.append(name)
             else:
-                jobs.append(Job(name, self.scenes[name].source))
-        records = (self.manifest.read(name) or {} for name in self.summary.skipped)
-        if count := sum(r["configuration"] != self.configuration and r["method"] == "learned" for r in records):
+                yield Job(name, self.scenes[name].source)
+        if of_earlier_models:
             logger.warning(
                 "%s: %d of its scenes were done with an earlier shipped model, and stay; --overwrite does them again",
-                *(self.outputs.folder, count),
+                *(self.outputs.folder, of_earlier_models),
             )
-        return jobs
 
     def _record(self, name: str, result: Record) -> None:
         self.manifest.write(
@@ -144,8 +162,12 @@ class Batch:
             },
         )
 
-    def process(self, jobs: list[Job], progress: Progress | None) -> None:
-        summary, total, ended = self.summary, len(jobs), 0
+    def process(self, jobs: Iterable[Job], count: int, progress: Progress | None) -> None:
+        """`jobs` are those that are left to do of `count` scenes."""
+        summary, ended = self.summary, 0
+
+        def left() -> int:
+            return count - len(summary.done) - len(summary.skipped) - len(summary.failed)
 
         def start(name: str) -> None:
             self._began[name] = time.monotonic()
@@ -169,12 +191,14 @@ class Batch:
             for level, key in ((logging.INFO, "guesses"), (logging.WARNING, "warnings")):
                 for text in result.get(key, ()):
                     logger.log(level, "%s: %s", name, text)
-            logger.info("[%d/%d] %s: %s", ended, total, name, outcome, extra={"is_progress": True})
+            logger.info("[%d/%d] %s: %s", ended, ended + left(), name, outcome, extra={"is_progress": True})
             if progress is not None:
-                progress(ended, total)
+                progress(ended, ended + left())
 
         try:
-            Scheduler(self.cluster, self.settings.with_absolute_paths(), self.outputs, start, end).run(jobs)
+            with closing(self._pool()) as pool:
+                settings = self.settings.with_absolute_paths()
+                Scheduler(pool, lambda: self.cluster, settings, self.outputs, start, end).run(jobs, left)
         except BaseException:
             self.stack.close()  # so that no worker still writes
             raise
@@ -225,16 +249,17 @@ def run_batch(
         )
         if target.absolute() in map(outputs.network, batch.scenes):
             raise InputError(f"{target}: is also a scene's own output; choose another name for --merge")
-    jobs = batch.jobs(list(batch.scenes)[first::step], overwrite=overwrite)
+    names = list(batch.scenes)[first::step]
+    jobs = batch.jobs(names, overwrite=overwrite)
     if dry_run:
         batch.summary.pending = [job.name for job in jobs]
         return batch.summary
     # Other shards and other archives may share the folder. Each scene's file has a claim of its own.
-    share = batch.manifest.folder / digest_of(repr(list(batch.scenes)[first::step]), 16)
+    share = batch.manifest.folder / digest_of(repr(names), 16)
     with batch.stack:
-        if jobs:
+        if ahead := list(islice(jobs, _LOOKED_AHEAD)):
             with claimed(share, shown=outputs.folder):
-                batch.process(jobs, progress)
+                batch.process(chain(ahead, jobs), len(names), progress)
         if target is not None:
             batch.merge(target)
     batch.summary.done.sort()

@@ -10,8 +10,8 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from gpu_roads.errors import InputError
-from gpu_roads.scene.sources.delivery import Source, location_of
-from gpu_roads.scene.sources.grouping import sort_files
+from gpu_roads.scene.sources.delivery import Source, as_mosaic, location_of
+from gpu_roads.scene.sources.grouping import Tiles, sort_files
 from gpu_roads.scene.sources.rasters import files_in, is_product_folder
 from gpu_roads.scene.sources.stac import beside, read_items
 from gpu_roads.support.location import Location, digest_of, is_special
@@ -52,7 +52,7 @@ class Search:
         sorted_files = sort_files(plain)
         self.left_out |= sorted_files.left_out
         for group in sorted_files.scenes:
-            self._add(group if len(group.files) > 1 else group.files[0], group.stem)
+            self._add(group if len(group.files) > 1 or isinstance(group, Tiles) else group.files[0], group.stem)
 
     def _files_below(self, folder: str) -> list[str]:
         files = []
@@ -121,7 +121,7 @@ def _told_apart(found: list[Found]) -> list[Found]:
 
 
 def find_scenes(
-    inputs: Sequence[str | os.PathLike[str]], skipped: Sequence[Path]
+    inputs: Sequence[str | os.PathLike[str]], skipped: Sequence[Path], *, mosaic: bool = False
 ) -> tuple[list[Found], dict[str, str]]:
     """Return each scene once, in an order that does not depend on that of the inputs, and the files left out.
 
@@ -133,5 +133,8 @@ def find_scenes(
         raise InputError(
             f"{', '.join(entries) or 'the input'}: holds no scene; give rasters, such as .tif, .jp2 or .vrt files"
         )
+    if mosaic:
+        source, search.found = as_mosaic([scene.source for scene in search.found]), []
+        search._add(source, getattr(source, "stem", None))
     scenes = {scene.identity: scene for scene in _told_apart(search.found)}
     return [scenes[identity] for identity in sorted(scenes)], dict(sorted(search.left_out.items()))

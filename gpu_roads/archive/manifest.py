@@ -4,6 +4,7 @@ A record is replaced whole, so shards share the folder without locks and a kill 
 """
 
 import json
+import os
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
@@ -28,8 +29,18 @@ def watched_files(source: str, parts: Iterable[str] = ()) -> list[str]:
     return [source, *(source + suffix for suffix in _SIDECARS), *parts]
 
 
+def _stamp(path: str) -> list[int] | None:
+    try:
+        status = os.stat(path)
+    except OSError:
+        return None
+    return [status.st_size, status.st_mtime_ns]
+
+
 def are_unchanged(files: Stamps) -> bool:
     """Earlier releases gave `FILE#ID` no stamp, and that of the file itself is there too."""
+    if all(_stamp(name) == stamp and not name.lower().endswith(".gpkg") for name, stamp in files.items()):
+        return True  # plain files, which need none of the search below
     files = {name: stamp for name, stamp in files.items() if stamp or ".json#" not in name}
     return stamps(files) == files
 
@@ -62,9 +73,10 @@ class Manifest:
         self.folder = output / "manifest"
 
     def read(self, name: str) -> Record | None:
-        path = self.folder / f"{name}.json"
+        path = f"{self.folder}/{name}.json"  # a Path would take longer to make than the file to read
         try:
-            record: Record = json.loads(path.read_text("utf-8"))
+            with open(path, "rb") as file:
+                record: Record = json.loads(file.read())
             version, _, _ = int(record["version"]), record["source"], record["state"]
         except FileNotFoundError:
             return None
@@ -86,13 +98,20 @@ class Manifest:
     def names(self, scenes: Sequence[Found]) -> list[str]:
         """A scene's own name where that is free, else with a digest of its path. A name once given stays."""
         uses = Counter(scene.stem.casefold() for scene in scenes)
-        names = []
+        names, known = [], {name.casefold() for name in (os.listdir(self.folder) if self.folder.is_dir() else ())}
+
+        def read(name: str) -> Record | None:
+            return self.read(name) if f"{name}.json".casefold() in known else None
+
         for scene in scenes:
             marked = f"{scene.stem}-{digest_of(scene.identity)}"
-            owner = (self.read(scene.stem) or {}).get("source")
+            owner = (read(scene.stem) or {}).get("source")
+            if owner == scene.identity:
+                names.append(scene.stem)
+                continue
             # A scene that moved, with its archive, takes its old name along.
             is_free = uses[scene.stem.casefold()] == 1 and (
                 owner is None or (not is_remote(owner) and Location.of(owner).file is None)
             )
-            names.append(scene.stem if owner == scene.identity or (is_free and self.read(marked) is None) else marked)
+            names.append(scene.stem if is_free and read(marked) is None else marked)
         return names

@@ -87,16 +87,16 @@ def _ground_in(view: Bounds, sources: list[_Source]) -> Any:
 
 
 def _form_block(
-    shared: tuple[Placement, bool], lattice: Lattice, block: int, sources: list[_Source]
+    shared: tuple[Placement, NetworkParams], lattice: Lattice, block: int, sources: list[_Source]
 ) -> tuple[BlockRoads, timing.Seconds]:
-    (placement, overpasses), view = shared, lattice.view(block)
+    (placement, params), view = shared, lattice.view(block)
     graphs, known = zip(*(_roads_in(source, view) for source in sources), strict=True)
     owned = [replace(graph, marks=graph.marks | {OWNER: lattice.block_at(graph.xy)}) for graph in graphs]
     kept, ground = Known._make(map(np.concatenate, zip(*known, strict=True))), _ground_in(view, sources)
     graph = pipeline.join(owned, _EVERYWHERE if ground is None else ground, agree=False)
     # Where the scenes' own borders are not known, the roads' extent stands for them.
     extent = shapely.box(*_bounds_of(graph.xy)) if len(graph) else _EVERYWHERE
-    graph = for_routing(graph, in_view(extent if ground is None else ground, view), overpasses=overpasses, known=kept)
+    graph = for_routing(graph, in_view(extent if ground is None else ground, view), params, placement, kept)
     seen = None if ground is None else polygons_of(in_view(ground, lattice.cell(block)))
     return cut_block(graph, block, placement)._replace(ground=seen), {}
 
@@ -129,7 +129,7 @@ def plan_merge(files: Sequence[Path], methods: Sequence[str], params: NetworkPar
     bounds = _bounds_of(np.reshape([source.bounds for source in sources] or np.zeros(4), (-1, 2)))
     return Recipe(
         lattice=Lattice.over(bounds, FAR_M, params.block_m),
-        shared=(placement, params.overpasses),
+        shared=(placement, params),
         tiles=[(source, source.bounds) for source in sources],
         find=_as_given,
         form=_form_block,

@@ -97,5 +97,6 @@ def finish(plan: Plan, outputs: Outputs, workers: Workers) -> Record:
         "warnings": list(scene.warnings),
         "roads": totals.roads,
         "length_km": round(totals.length_km, 3),
+        "cut_off": totals.cut_off,
         "megapixels": scene.megapixels,
     }

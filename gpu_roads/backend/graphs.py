@@ -66,6 +66,42 @@ def search_from(
     return distance, before, source
 
 
+def ways_around(
+    edges: NDArray[Any],
+    lengths: NDArray[Any],
+    worth: NDArray[Any],
+    vertex_worth: NDArray[Any],
+    limit: float,
+    turns: NDArray[Any] | None = None,
+    bounds: NDArray[Any] | None = None,
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Were each edge closed: the other way between its ends, and the worth (n, 2) within `limit` of each end.
+
+    That way is infinite beyond twice the limit. An edge's `worth` is by the metre. With `turns`, only those edges are
+    tried, in that order, and one stays closed if its way or its lesser worth is within its row of `bounds` (n, 2).
+    """
+    turns = np.arange(len(edges)) if turns is None else turns
+    bounds, found = np.full((len(turns), 2), -1) if bounds is None else bounds, np.empty((len(turns), 3))
+    graph = _whole(edges), _real(lengths), _real(worth), _real(vertex_worth)
+    _native.ways_around(*graph, float(limit), _whole(turns), _real(bounds), found)
+    return found[:, 0], found[:, 1:]
+
+
+def through_traffic(
+    edges: NDArray[Any], cost: NDArray[Any], sent: NDArray[Any], weights: NDArray[Any], limit: float
+) -> NDArray[np.float64]:
+    """Each edge's betweenness. A cheapest way up to `limit` counts what its start `sent`, times its end's weight."""
+    traffic = np.empty(len(edges))
+    _native.through_traffic(_whole(edges), _real(cost), _real(sent), _real(weights), float(limit), traffic)
+    return traffic
+
+
+def strong_groups(count: int, edges: NDArray[Any], oneway: NDArray[np.bool_]) -> Indices:
+    """A label that two of `count` vertices share if each can be reached from the other."""
+    group: Indices = _native.strong_groups(count, _whole(edges), np.ascontiguousarray(oneway)).ravel()
+    return group
+
+
 def near_pairs(points: NDArray[Any], distance: float) -> tuple[Indices, Indices]:
     """Each pair of points (n, 2) within `distance`, once, with the lower index first."""
     first, second = _native.near_pairs(_real(points), distance).T

@@ -8,7 +8,20 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from gpu_roads.cli import batch, bench, changes, convert, demo, doctor, evaluate, extract, info, train, vectorize
+from gpu_roads.cli import (
+    batch,
+    bench,
+    changes,
+    convert,
+    demo,
+    doctor,
+    evaluate,
+    extract,
+    info,
+    train,
+    update,
+    vectorize,
+)
 from gpu_roads.cli.help import Command
 from gpu_roads.errors import GpuRoadsError, one_line
 from gpu_roads.support.version import __version__
@@ -19,7 +32,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _module in (extract, batch, vectorize, evaluate, changes, convert, train, info, demo, doctor, bench):
+for _module in (extract, update, batch, vectorize, evaluate, changes, convert, train, info, demo, doctor, bench):
     _name = _module.__name__.rpartition(".")[2]
     app.command(_name, cls=Command)(getattr(_module, _name))
 
@@ -66,7 +79,7 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> NoReturn:
-    from gpu_roads.cli import process
+    from gpu_roads.support import process
 
     process.claim()
     signal.signal(signal.SIGTERM, _terminate)

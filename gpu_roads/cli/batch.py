@@ -7,6 +7,7 @@ from typer import Argument, Exit, Option
 from gpu_roads import api
 from gpu_roads.cli import options as o
 from gpu_roads.cli.console import print_json, reporting
+from gpu_roads.support import process
 
 
 def batch(
@@ -45,6 +46,7 @@ def batch(
 ) -> None:
     """Process an archive; run it again to resume."""
     _, values, options = o.configuration(locals())
+    process.import_pyogrio_alone()
     with reporting(quiet, "scenes") as progress:
         summary = api.batch(
             inputs, output, config=config, set=values, shard=shard, dry_run=dry_run, merge=merge, preview=preview,

@@ -5,8 +5,8 @@ from typer import Argument, Option
 
 from gpu_roads import api
 from gpu_roads.cli import options as o
-from gpu_roads.cli import process
 from gpu_roads.cli.console import print_json, print_table, reporting
+from gpu_roads.support import process
 
 
 def evaluate(

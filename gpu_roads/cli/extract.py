@@ -8,8 +8,8 @@ from typer import Argument
 
 from gpu_roads import api
 from gpu_roads.cli import options as o
-from gpu_roads.cli import process
 from gpu_roads.cli.console import print_json, print_table, reporting
+from gpu_roads.support import process
 
 
 def extract(
@@ -24,6 +24,7 @@ def extract(
     sensor: o.Sensor = None,
     bands: o.Bands = None,
     gsd: o.Gsd = None,
+    mosaic: o.Mosaic = None,
     nodata: o.Nodata = None,
     aoi: o.Aoi = None,
     mask: o.Mask = None,

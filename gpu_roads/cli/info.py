@@ -14,6 +14,7 @@ def info(
     sensor: o.Sensor = None,
     bands: o.Bands = None,
     gsd: o.Gsd = None,
+    mosaic: o.Mosaic = None,
     nodata: o.Nodata = None,
     mask: o.Mask = None,
     mask_values: o.MaskValues = None,

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-NETWORK_FORMATS = ".gpkg, .geojson, .fgb, .shp, .parquet, .graphml, .osm or .osm.pbf"
+NETWORK_FORMATS = ".gpkg, .geojson, .fgb, .shp, .parquet, .pmtiles, .graphml, .osm or .osm.pbf"
 Output = Annotated[Path, Option("--output", "-o", metavar="FILE", help=NETWORK_FORMATS)]
 MethodName = Annotated[
     str | None, Option(metavar="NAME", help="auto (default), learned, spectral, footprint, ridge, intermap or tum")
@@ -24,6 +24,7 @@ Aoi = Annotated[
 ]
 Mask = Annotated[str | None, Option(metavar="FILE", help="Ground to leave out: a cloud mask, as a raster or polygons.")]
 MaskValues = Annotated[str | None, Option(metavar="VALUES", help="The values of that raster to leave out, as 3,8,9.")]
+Mosaic = Annotated[bool | None, Option("--mosaic", help="Run adjacent chips or map sheets as one scene.")]
 Road = Annotated[
     str | None, Option(metavar="VALUE", help="The road's class, classes (2,5 or 1-40) or colour ('#6ec1e4') in a mask.")
 ]

@@ -14,6 +14,7 @@ def vectorize(
     assignments: o.Set = None,
     bands: o.Bands = None,
     gsd: o.Gsd = None,
+    mosaic: o.Mosaic = None,
     nodata: o.Nodata = None,
     aoi: o.Aoi = None,
     mask: o.Mask = None,

@@ -127,13 +127,14 @@ def _radon(d: Drawing) -> CheckResult:
 
 
 def _skeleton(d: Drawing) -> CheckResult:
-    cells = skeleton.hysteresis(d.backend, skeleton.close_pinholes(d.backend, d.grey), 120, 177, 12)
+    filled = skeleton.fill_vehicles(d.backend, skeleton.close_pinholes(d.backend, d.grey), 60, 12, 3.0)
+    cells = skeleton.hysteresis(d.backend, filled, 120, 177, 12)
     thinned = skeleton.thin(d.backend, cells, 20)
     edges = skeleton.trace(d.backend, thinned, d.grey, (3, 5), (0, 0, *d.shape[::-1]), 4)
     sections = np.column_stack(skeleton.cross_sections(d.backend, d.grey, edges.pixels, 20))
     on_middle = len(edges.ends) > 5 and np.median(d.distance.ravel()[edges.pixels]) < 0.8
     return CheckResult(
-        (*d.host(cells, thinned), *edges, sections),
+        (*d.host(filled, cells, thinned), *edges, sections),
         bool(on_middle and abs(np.median(sections[:, 2]) - ROAD_WIDTH) < 1.2),
     )
 

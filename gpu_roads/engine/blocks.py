@@ -128,7 +128,8 @@ def _weighted(graph: Graph, share: _Share, scene: Scene) -> Graph:
 def _own_network(share: _Share, scene: Scene) -> Graph:
     method, graph = share.method, share.rated
     if len(graph):
-        graph = _cleaned(method.connect(graph), method.network, share.ground, method.scene.aoi)
+        graph = method.weigh(method.connect(graph), share.ground)
+        graph = _cleaned(graph, method.network, share.ground, method.scene.aoi)
     return _weighted(graph, share, scene)
 
 
@@ -171,9 +172,10 @@ def form_block(
             graphs = [_own_network(share, scene) for share in shares]
         area = whole_area([method.scene for method in methods])
         graph = pipeline.join(graphs, area, agree=True, given=network) if len(graphs) > 1 else graphs[0]
-        graph = for_routing(graph, in_view(area, lattice.view(block)), overpasses=network.overpasses)
+        placement = placement_of(methods)
+        graph = for_routing(graph, in_view(area, lattice.view(block)), network, placement)
         if scene.georef.is_spline:  # a straight line in the frame is bent on the map
             graph = graph.densified(_BENT_STEP_M)
-        formed = cut_block(graph, block, placement_of(methods))
+        formed = cut_block(graph, block, placement)
         seen = in_view(shapely.union_all([_seen(share, scene) for share in shares]), lattice.cell(block))
     return formed._replace(ground=polygons_of(seen)), seconds

@@ -10,6 +10,7 @@ from typing import Any
 from gpu_roads.engine.execution.flow import Flow, Recipe
 from gpu_roads.engine.execution.work_folder import work_folder, work_folder_of
 from gpu_roads.engine.execution.workers import Workers
+from gpu_roads.network.pieces import Topology
 from gpu_roads.network.roads import Roads, joined
 from gpu_roads.output.formats import network_writer
 from gpu_roads.output.road_network import RoadNetwork
@@ -34,6 +35,7 @@ class Totals:
     roads: int = 0
     length_km: float = 0.0
     junctions: int = 0
+    cut_off: int = 0  # pieces beside the longest
     parts: list[Roads] = field(default_factory=list)
 
     def network(self) -> RoadNetwork:
@@ -62,7 +64,10 @@ def make_network(
             )
         writer = None if output is None else stack.enter_context(network_writer(output, recipe.nothing))
 
+        topology = Topology()
+
         def deliver(part: Roads, encoded: Any) -> None:
+            topology.add(part)
             totals.roads += len(part)
             totals.length_km += part.length_km
             totals.junctions += part.junction_count
@@ -73,4 +78,9 @@ def make_network(
 
         with timing.timed("tiles"):
             Flow(recipe, store, deliver, on_tile, writer.encode if writer else None).run(workers)
+        with timing.timed("stitch"):
+            pieces = topology.pieces()
+            totals.cut_off, totals.parts = pieces.cut_off, totals.parts and [pieces.applied(joined(totals.parts), 0)]
+        if writer is not None:
+            writer.settle(pieces)
     return totals

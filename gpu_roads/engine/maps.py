@@ -22,7 +22,7 @@ from gpu_roads.errors import InputError
 from gpu_roads.maps.comparison import Comparison, compare, frame_around, window_around
 from gpu_roads.maps.reading import PLAIN_METRES, RoadMap, connected, crs_of, only_roads, read_map, require_roads
 from gpu_roads.network.ground import Ground
-from gpu_roads.scene.opening import open_scene
+from gpu_roads.scene.opening import has_georeference, open_scene
 from gpu_roads.scene.scene import Scene
 from gpu_roads.scene.sources.rasters import is_raster
 from gpu_roads.scene.validity.valid_area import valid_area
@@ -67,8 +67,7 @@ def _placed(found: RoadMap, image: Scene, scale: Any) -> RoadMap:
 
 def open_image(path: Any, options: MapOptions) -> Scene | None:
     """None for a raster with no georeference whose pixel size is not given."""
-    scene = open_scene(path, gsd=1.0, imagery=False) if is_raster(path) else None
-    if scene is None or scene.georef.kind != "none":
+    if not is_raster(path) or has_georeference(path):
         return open_scene(path)
     gsd = options.gsd or (1.0 if (options.crs or "").lower() == PLAIN_METRES else None)
     return None if gsd is None else open_scene(path, gsd=gsd)
@@ -181,7 +180,7 @@ def open_area(source: Any, options: MapOptions, beside: str | None) -> Features:
 
 def is_placed(source: Any) -> bool:
     """Whether it is a raster with a georeference."""
-    return is_raster(source) and open_scene(source, gsd=1.0, imagery=False).georef.kind != "none"
+    return is_raster(source) and has_georeference(source)
 
 
 def open_comparison(

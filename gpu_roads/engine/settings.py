@@ -15,7 +15,7 @@ from gpu_roads.scene.masks.detection import with_road_coding
 from gpu_roads.scene.opening import open_scene
 from gpu_roads.scene.overlay import limit_to_aoi
 from gpu_roads.scene.scene import Scene
-from gpu_roads.scene.sources.delivery import Source, together
+from gpu_roads.scene.sources.delivery import Source, as_mosaic, together
 from gpu_roads.scene.validity.exclusion import with_exclusion
 from gpu_roads.support.config_files import load_config
 from gpu_roads.support.location import Location
@@ -113,7 +113,9 @@ class Settings:
     def open_all(self, sources: Sequence[str | os.PathLike[str]], name: str | None = None) -> list[Scene]:
         """Open the scenes that are to be fused. Several files may be one of them, unless each has its sensor named."""
         options = self.options
-        scenes = list(sources) if len(options.sensor) > 1 else together(sources, sharpen=options.sharpen)
+        scenes = [as_mosaic(sources)] if options.mosaic else list(sources)
+        if not options.mosaic and len(options.sensor) <= 1:
+            scenes = together(sources, sharpen=options.sharpen)
         if len(weights := self.stated_sections().get("network", {}).get("fusion_weights", ())) > len(scenes):
             raise InputError(
                 f"network.fusion_weights: has {len(weights)} weights for {len(scenes)} scenes; give one each"

@@ -32,6 +32,9 @@ _LEAST_SIDE, _LARGEST_ON_CPU, _LARGEST_ON_GPU, _SIDE_STEP = 512, 2048, 4096, 64
 _GPU_SHARE, _HALOS = 0.8, 256
 
 
+_AROUND_DATA = 16  # pixels
+
+
 class Notice(NamedTuple):
     """What the client learns of a tile. `scene` counts the scenes that are fused."""
 
@@ -86,6 +89,26 @@ def _even_side(length: int, parts: int) -> int:
 
 def plan_tiles(method: Method[Any], *, largest: int, workers: int) -> list[Box]:
     """Cores of one size: as large as fits, but enough of them to keep `workers` busy."""
+    grid, cores = method.grid, _even_tiles(method, largest, workers)
+    if (coverage := grid.scene.coverage) is None or not cores:
+        return cores
+    # Each shrinks to the data that it holds, which in a sparse mosaic may be a corner.
+    parts = shapely.get_parts(coverage)
+    core, part = shapely.STRtree(parts).query(shapely.box(*np.transpose(cores) * grid.resolution))
+    bounds, (low, high) = (
+        shapely.bounds(parts[part]) / grid.resolution,
+        np.full((2, len(cores), 2), [[[np.inf]], [[-np.inf]]]),
+    )
+    np.minimum.at(low, core, bounds[:, :2])
+    np.maximum.at(high, core, bounds[:, 2:])
+    held = (
+        Box(*map(int, sides)).grown(_AROUND_DATA) if np.isfinite(sides).all() else None
+        for sides in np.hstack([low, high])
+    )
+    return [part for box, one in zip(held, cores, strict=True) if box and min((part := one.clipped(box)).shape)]
+
+
+def _even_tiles(method: Method[Any], largest: int, workers: int) -> list[Box]:
     grid, longest = method.grid, max(method.grid.box.shape)
     if method.options.tile_size is not None:
         return grid.cells(method.options.tile_size)

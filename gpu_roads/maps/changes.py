@@ -74,16 +74,16 @@ class Changes:
         write_layers(target, [layer], self.crs, metadata)
 
 
-def _matched(own: Graph, other: Graph, distance: float, shortest: float, *, scraps_match: bool) -> tuple[Graph, Flags]:
+def matched(own: Graph, other: Graph, distance: float, shortest: float, *, scraps_match: bool) -> tuple[Graph, Flags]:
     """Cut `own` by its match. Scraps under `shortest` join the side that `scraps_match` names."""
-    graph, matched = cut(own, parallel_intervals(own, other, distance, _ANGLE, _SLACK_M, on_surface=True))
-    runs = Stretches.of(graph, matched.astype(int))
+    graph, is_matched = cut(own, parallel_intervals(own, other, distance, _ANGLE, _SLACK_M, on_surface=True))
+    runs = Stretches.of(graph, is_matched.astype(int))
     scrap = (runs.chains.lengths < shortest) & (runs.kind != scraps_match)
     # A whole short feature is no scrap, unless it lies on the other network at an angle.
     alone = np.flatnonzero(scrap & (graph.degree[runs.chains.ends] == 1).all(axis=1))
     middles = runs.chains.points_from_ends(Chains.first_end(alone), runs.chains.lengths[alone] / 2)
     scrap[np.delete(alone, nearest_places(other, middles, distance)[0]) if scraps_match else alone] = False
-    return graph, matched ^ scrap[runs.chains.of_edge]
+    return graph, is_matched ^ scrap[runs.chains.of_edge]
 
 
 def find_changes(
@@ -103,11 +103,11 @@ def find_changes(
         around = shapely.buffer(shapely.envelope(seen), 2 * buffer, join_style="mitre")
         old_near, roads_near = (one.unconnected_graph(around) for one in aligned)
 
-    old_cut, is_unchanged = _matched(old, roads_near, buffer, 2 * buffer, scraps_match=True)
-    roads_cut, is_known = _matched(roads, old_near, buffer, 2 * buffer, scraps_match=True)
+    old_cut, is_unchanged = matched(old, roads_near, buffer, 2 * buffer, scraps_match=True)
+    roads_cut, is_known = matched(roads, old_near, buffer, 2 * buffer, scraps_match=True)
     lost, gained = old_cut.keep(~is_unchanged), roads_cut.keep(~is_known)
-    lost_cut, has_moved = _matched(lost, gained, moved, 2 * buffer, scraps_match=False)
-    gained_cut, came_from_old = _matched(gained, lost, moved, 2 * buffer, scraps_match=False)
+    lost_cut, has_moved = matched(lost, gained, moved, 2 * buffer, scraps_match=False)
+    gained_cut, came_from_old = matched(gained, lost, moved, 2 * buffer, scraps_match=False)
 
     geometries, kinds, lengths, rows = [], [], [], []
     parts = (

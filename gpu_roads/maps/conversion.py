@@ -11,6 +11,7 @@ from gpu_roads.maps.tags import Tags
 from gpu_roads.maps.topology import Vertices, unit_metres
 from gpu_roads.network.geometry import norm, ranks_within
 from gpu_roads.network.lines import Floats, Indices, Lines, line_numbers, step_starts
+from gpu_roads.network.pieces import components
 from gpu_roads.network.roads import FORMAT_VERSION, Roads, kinds_of_nodes
 from gpu_roads.support.crs import is_on_earth, is_pixel_crs, step_lengths
 from gpu_roads.support.vectors.features import Columns, cells_of
@@ -96,6 +97,9 @@ def as_network(found: RoadMap, kind: type[Any] = Roads) -> Any:
     # In a network of `footprint`, any other node between two roads marks a corner.
     ends_bridge = np.bincount(nodes.ravel(), tags.level[row].repeat(2), len(degree)) == 1
     is_ring = np.bincount(nodes[nodes[:, 0] == nodes[:, 1], 0], minlength=len(degree)) > 0
+    attributes = {name: values[row] for name, values in attributes.items()}
+    if _is_ours(found) and "component" in attributes:  # edits may have joined or parted pieces
+        attributes["component"] = components(nodes, lengths.round(3))
     return kind(
         xy=xy,
         offsets=offsets,
@@ -114,5 +118,5 @@ def as_network(found: RoadMap, kind: type[Any] = Roads) -> Any:
         highway=highway[row],
         speed_kph=np.where(np.isnan(speeds), usual_speeds(highway), speeds.round(2))[row],
         layer=tags.level[row],
-        attributes={name: values[row] for name, values in attributes.items()},
+        attributes=attributes,
     )

@@ -159,13 +159,16 @@ class Tags:
         return np.where(stated == 0, 1 * self._has_flag("bridge") - self.is_tunnel, stated).astype(np.int64)
 
     @cached_property
+    def is_roundabout(self) -> Flags:
+        return np.isin(self.texts("junction"), ("roundabout", "circular")) | self.flags("roundabout")
+
+    @cached_property
     def oneway(self) -> Indices:
         """1 where traffic runs only as the line was drawn, -1 where only against that, and else 0."""
         stated, is_geofabriks = self.texts("oneway"), "fclass" in self._columns
         forward = np.isin(stated, (*_FORWARD, "f" if is_geofabriks else "t"))
         backward = np.isin(stated, (*_BACKWARD, *["t"] * is_geofabriks))
-        is_ring = np.isin(self.texts("junction"), ("roundabout", "circular")) | self.flags("roundabout")
-        implied = (stated == "") & (is_ring | (self.from_osm & (self.classes == "motorway")))
+        implied = (stated == "") & (self.is_roundabout | (self.from_osm & (self.classes == "motorway")))
         ruled = _each(self.cells("access_restrictions"), _overture_direction, np.int64)
         return np.where(stated == "", ruled + (implied & (ruled == 0)), 1 * forward - backward)
 

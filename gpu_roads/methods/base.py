@@ -153,6 +153,10 @@ class Method(ABC, Generic[P]):
         """Join the rated lines of one block and its margin. Cleaning follows."""
         return pipeline.connect(graph, self.network)
 
+    def weigh(self, graph: Graph, ground: Any) -> Graph:
+        """Decide the doubtful roads of a connected graph on its valid `ground`."""
+        return graph
+
     def pixels(self, key: str, metres: float, low: float, high: float) -> float:
         """A parameter in working pixels: at least `low`, and refused above `high`."""
         if metres / self.grid.resolution > high:

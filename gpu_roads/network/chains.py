@@ -44,6 +44,18 @@ class Chains:
         vertices, offsets, steps, of_edge = walk_chains(edges, partner)
         return cls(vertices, offsets, steps, of_edge, xy.take(vertices, axis=0), lengths)
 
+    def turned(self, wanted: Flags) -> "Chains":
+        """With the `wanted` chains running the other way."""
+        if not wanted.any():
+            return self
+
+        def order(offsets: Indices) -> Indices:
+            place, chain = np.arange(offsets[-1]), line_numbers(offsets)
+            return np.where(wanted[chain], offsets[chain] + offsets[chain + 1] - 1 - place, place)
+
+        places, steps = order(self.offsets), self.steps[order(self.offsets - np.arange(len(self.offsets)))]
+        return Chains(self.vertices[places], self.offsets, steps, self.of_edge, self.xy[places], self.edge_lengths)
+
     @staticmethod
     def of_end(end: Indices) -> Indices:
         """The chain of each end. The ends of chain c are numbered 2 c and 2 c + 1."""

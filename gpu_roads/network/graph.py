@@ -27,12 +27,17 @@ WELD_M = 0.01
 OWNER = "owner"
 # The mark for how the image's edges run at a junction, as a complex number of twice their angle. It is passed on too.
 ORIENTATION = "orientation"
+# The mark for the vertices of a roundabout, which stay on its circle.
+ON_RING = "on ring"
 # An edge's attribute that tells the road of a map which it is a part of, or -1 for none.
 SOURCE_ID = "source_id"
 # An edge's attribute that is 1 if its road was drawn from the edge's first vertex to its second, -1 if the other way,
 # and 0 for none. Each step that turns an edge turns this too.
 DIRECTION = "direction"
-_NONE = {SOURCE_ID: -1, DIRECTION: 0}
+# An edge's attribute that tells how well the detector saw it. It did not see a link at all.
+SEEN = "seen"
+UNSEEN, FAINT, SURE = range(3)
+_NONE = {SOURCE_ID: -1, DIRECTION: 0, SEEN: UNSEEN}
 # Of the vertices in one cell the least along this slant is kept, whatever their order. No lattice lies along it.
 _TIE_SLANT = 0.618
 
@@ -205,6 +210,8 @@ class Graph:
         if not len(first):
             return self
         count, group = groups_of(len(self.xy), first, second)
+        if ON_RING in self.marks:
+            weights = np.where(self.marks[ON_RING], 1e3, 1) * (1 if weights is None else weights)
         xy = np.column_stack([group_means(group, self.xy[:, axis], count, weights) for axis in (0, 1)])
         chosen = least_in_group(group, np.zeros(len(group)) if weights is None else -weights)
         marks = {name: values[chosen] for name, values in self.marks.items()}
@@ -251,8 +258,10 @@ class Graph:
             grown.xy, edges, self.width[parent], self.confidence[parent], grown.marks, self._attributes_of(parent)
         ), new
 
-    def densified(self, step: float) -> "Graph":
-        cuts = np.maximum(np.ceil(self.lengths / step).astype(np.int64) - 1, 0)
+    def densified(self, step: float, edges: Indices | slice = slice(None)) -> "Graph":
+        """Cut all `edges`, or only some, into equal pieces of at most `step`."""
+        cuts = np.zeros(len(self), np.int64)
+        cuts[edges] = np.maximum(np.ceil(self.lengths[edges] / step) - 1, 0)
         edge = np.repeat(np.arange(len(self)), cuts)
         return self.split(edge, (ranks_within(cuts) + 1) / (cuts[edge] + 1))[0]
 

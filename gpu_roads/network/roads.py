@@ -11,16 +11,18 @@ from numpy.typing import NDArray
 from gpu_roads.backend.graphs import numbered
 from gpu_roads.network.chains import pair_at_plain_vertices
 from gpu_roads.network.geometry import ranks_within
-from gpu_roads.network.graph import Graph
+from gpu_roads.network.graph import DIRECTION, Graph
 from gpu_roads.network.highways import HIGHWAYS, RESIDENTIAL, SPEEDS_KPH
 from gpu_roads.network.lines import Floats, Indices, Lines, line_numbers, step_starts
 from gpu_roads.support.crs import is_on_earth, step_lengths
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 KPH_PER_MPS = 3.6
 # The arrays with a row for each road, beside its geometry, and those with a row for each node.
 _FIRST_FIELDS = ("from_node", "to_node", "length_m", "width_m", "confidence")
 ROAD_FIELDS = (*_FIRST_FIELDS, "highway", "speed_kph", "layer")
+# The `attributes` of a network that was formed here. A one-way road is drawn as it is driven.
+OWN_ATTRIBUTES = {"oneway": np.dtype(bool), "roundabout": np.dtype(bool), "component": np.dtype(np.int64)}
 NODE_FIELDS = ("node_xy", "node_degree", "node_kind")
 # A node's kind by its degree. One of degree 2 is an L where it marks a corner, and else closes a ring or ends a bridge.
 _KINDS = np.array(["other", "end", "L", "T", "X", "other"], object)
@@ -50,7 +52,9 @@ class Roads:
     highway: NDArray[Any]
     speed_kph: Floats
     layer: Indices
-    attributes: dict[str, NDArray[Any]] = field(default_factory=dict)  # the further columns of a map that was read
+    attributes: dict[str, NDArray[Any]] = field(
+        default_factory=dict
+    )  # `OWN_ATTRIBUTES`, or the further columns of a map
 
     @property
     def travel_time_s(self) -> Floats:
@@ -59,6 +63,12 @@ class Roads:
 
     def __len__(self) -> int:
         return len(self.length_m)
+
+    @property
+    def has_map_columns(self) -> bool:
+        """Whether any attribute may be of any name and type, or null."""
+        kinds = {name: values.dtype for name, values in self.attributes.items() if not np.ma.isMaskedArray(values)}
+        return bool(self.attributes) and (len(kinds) < len(self.attributes) or kinds != OWN_ATTRIBUTES)
 
     @property
     def length_km(self) -> float:
@@ -83,7 +93,8 @@ def joined(parts: Sequence[Roads], kind: type[Any] = Roads) -> Any:
     It has the record of the last part.
     """
     values = {one.name: getattr(parts[-1], one.name) for one in fields(Roads)}
-    assert len(parts) == 1 or not values["attributes"]  # a map that was read comes whole
+    if len(parts) > 1:  # a map that was read comes whole
+        values["attributes"] = {name: np.concatenate([p.attributes[name] for p in parts]) for name in OWN_ATTRIBUTES}
     values |= {name: np.concatenate([getattr(p, name) for p in parts]) for name in ("xy", *ROAD_FIELDS, *NODE_FIELDS)}
     counts = np.concatenate([np.diff(part.offsets) for part in parts])
     return kind(**values | {"offsets": np.concatenate([[0], np.cumsum(counts)])})
@@ -139,13 +150,15 @@ class Placement(NamedTuple):
         Nodes come in the order of their vertices.
         """
         is_corner = graph.marks.get("corner", np.zeros(len(graph.xy))) > 0
-        highway, layer = (
+        highway, layer, direction, roundabout = (
             graph.attributes.get(name, np.full(len(graph), usual))
-            for name, usual in (("highway", RESIDENTIAL), ("layer", 0))
+            for name, usual in (("highway", RESIDENTIAL), ("layer", 0), (DIRECTION, 0), ("roundabout", False))
         )
         ends_bridge = np.bincount(graph.edges.ravel(), layer.repeat(2), len(graph.xy)) == 1
         chains = graph.chained(pair_at_plain_vertices(graph.edges, (graph.degree == 2) & ~is_corner & ~ends_bridge))
         first_edge = chains.edge_at(chains.first_end(np.arange(len(chains))))
+        way = direction[first_edge] * np.where(graph.edges[first_edge, 0] == chains.ends[:, 0], 1, -1)
+        chains = chains.turned(way < 0)
         speeds = np.array(list((SPEEDS_KPH | (self.speeds_kph or {})).values()))
         world = self.to_world(graph.xy)
         xy, lengths = world[chains.vertices], chains.lengths
@@ -172,6 +185,11 @@ class Placement(NamedTuple):
             highway=HIGHWAYS[highway[first_edge]],
             speed_kph=speeds[highway[first_edge]],
             layer=layer[first_edge].astype(np.int64),
+            attributes={
+                "oneway": way != 0,
+                "roundabout": roundabout[first_edge],
+                "component": np.zeros(len(chains), np.int64),  # until the whole is known
+            },
         )
 
     def nothing(self) -> Roads:

@@ -50,6 +50,13 @@ def close_pinholes(backend: Backend, levels: Array) -> Array:
     return closed
 
 
+def fill_vehicles(backend: Backend, levels: Array, high: int, length: int, width: float) -> Array:
+    """Raise to road the holes under the level `high` that are at most `length` pixels long, and `width` wide."""
+    filled, launch = checked(levels, np.uint8).copy(), Launch("skeleton", "fill_vehicles", blocks_for(levels.size))
+    backend.run(launch, levels, *levels.shape, high, length, float(width), filled)
+    return filled
+
+
 def hysteresis(backend: Backend, levels: Array, low: int, high: int, reach: int) -> Array:
     """Turn on the levels of `high` or more, and those of `low` or more within `reach` steps of them."""
     return _run_steps(backend, "grow_cells", levels, low, high, reach)
@@ -94,7 +101,7 @@ def trace(
             origin[0] % spacing, origin[1] % spacing, spacing, *window, *output,
         )  # fmt: skip
 
-    rows = backend.download(appended(backend, run, area // 32 + 16, 4, np.int32))
+    rows = backend.download(appended(backend, run, area // 8 + 16, 4, np.int32))  # Steger's points need about half
     pixels, ends = numbered(rows[:, :2], skeleton.size)
     *_, level_sum, pixel_count = rows.T
     level = (level_sum / pixel_count).astype(np.float32)

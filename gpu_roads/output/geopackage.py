@@ -19,9 +19,10 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
+from gpu_roads.network.pieces import Pieces
 from gpu_roads.network.roads import Roads, chosen, node_columns, road_columns
 from gpu_roads.output.rtree import Index, Level
-from gpu_roads.output.style import add_style
+from gpu_roads.output.style import add_styles
 from gpu_roads.support import record
 from gpu_roads.support.tables import Layer, staged_table, write_file
 
@@ -29,6 +30,8 @@ from gpu_roads.support.tables import Layer, staged_table, write_file
 _START, _WKB = [("magic", "S3"), ("flags", "u1"), ("srs_id", "<i4")], [("order", "u1"), ("type", "<u4")]
 _POINT = np.dtype([*_START, *_WKB, ("xy", "<f8", 2)])
 _LINE = np.dtype([*_START, ("envelope", "<f8", 4), *_WKB, ("points", "<u4")])
+_Kinds = tuple[tuple[str, tuple[tuple[str, np.dtype[Any]], ...]], ...]  # of each layer's columns
+_last_empty: dict[tuple[_Kinds, str | None], bytes] = {}
 
 
 class _Rows(NamedTuple):
@@ -147,6 +150,15 @@ class GeoPackage:
                 self._counts[name] += len(rows.leaves.node_of)
                 self._extents[name].append(rows.extent)
 
+    def settle(self, pieces: Pieces) -> None:
+        """Most roads are of the longest piece and two-way, as they were written."""
+        cut_off, oneway = np.flatnonzero(pieces.component), np.flatnonzero(pieces.oneway)
+        with self._database as database:
+            rows = zip(pieces.component[cut_off].tolist(), (cut_off + 1).tolist(), strict=True)
+            database.executemany("UPDATE roads SET component = ? WHERE fid = ?", rows)
+            database.execute("UPDATE roads SET oneway = 0 WHERE oneway")
+            database.executemany("UPDATE roads SET oneway = 1 WHERE fid = ?", (oneway[:, None] + 1).tolist())
+
     def finish(self) -> None:
         with self._database as database:
             for name, count in self._counts.items():
@@ -155,7 +167,8 @@ class GeoPackage:
                 if count:
                     low, high = (way(self._extents[name], axis=0).tolist() for way in (np.min, np.max))
                     database.execute(
-                        "UPDATE gpkg_contents SET min_x = ?, min_y = ?, max_x = ?, max_y = ? WHERE table_name = ?",
+                        "UPDATE gpkg_contents SET min_x = ?, min_y = ?, max_x = ?, max_y = ?, "
+                        "last_change = strftime('%Y-%m-%dT%H:%M:%fZ', 'now') WHERE table_name = ?",
                         (*low[::2], *high[1::2], name),
                     )
             for _, statement in self._triggers:
@@ -163,17 +176,32 @@ class GeoPackage:
             # GDAL keeps a file's metadata as one piece of XML, in which the record is still empty.
             empty, whole = (f'key="{record.KEY}">{escape(json.dumps(one), quote=False)}<' for one in ({}, self._record))
             database.execute("UPDATE gpkg_metadata SET metadata = replace(metadata, ?, ?)", (empty, whole))
-            add_style(database)
+            add_styles(database)
+
+
+def _write_empty(file: Path, kinds: _Kinds, crs: str | None) -> None:
+    """GDAL takes longer to make one than a chip takes to extract, so the last one is kept."""
+    if (content := _last_empty.get((kinds, crs))) is not None:
+        file.write_bytes(content)
+        return
+    layers = [
+        Layer(name, geometry, np.empty(0, object), {key: np.empty(0, kind) for key, kind in columns})
+        for (name, columns), geometry in zip(kinds, ("LineString", "Point"), strict=True)
+    ]
+    write_file(file, layers, crs, {})
+    _last_empty.clear()
+    _last_empty[kinds, crs] = file.read_bytes()
 
 
 @contextmanager
 def geopackage_writer(target: Path, like: Roads) -> Iterator[GeoPackage]:
     """The file has the CRS of `like` and the record of its last part, and appears at the end."""
     nothing = chosen(like, np.arange(0), slice(0))
-    kinds = zip(_columns(nothing).items(), ("LineString", "Point"), strict=True)
-    layers = [Layer(name, kind, nothing.geometries(), columns) for (name, columns), kind in kinds]
+    kinds = tuple(
+        (name, tuple((key, one.dtype) for key, one in columns.items())) for name, columns in _columns(nothing).items()
+    )
     with staged_table(target, like.crs) as file:
-        write_file(file, layers, like.crs, {})
+        _write_empty(file, kinds, like.crs)
         try:
             with _connect(file) as database:
                 yield (writer := GeoPackage(database, file.with_name(file.name + "-block"), nothing))
@@ -193,6 +221,6 @@ def write_with_attributes(target: Path, network: Roads) -> None:
         write_file(file, layers, network.crs, network.metadata)
         try:
             with _connect(file) as database, database:
-                add_style(database)
+                add_styles(database)
         except sqlite3.DatabaseError as error:
             raise OSError(str(error)) from None

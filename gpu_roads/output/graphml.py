@@ -57,7 +57,9 @@ def _write(tables: Tables, file: Path, *, is_typed: bool) -> None:
     for owner, columns in tables.items():
         columns.pop("id", None)
         for name, values in columns.items():
-            kind = {"i": "long", "f": "double"}.get(values.dtype.kind, "string") if is_typed else "string"
+            kind = (
+                {"b": "boolean", "i": "long", "f": "double"}.get(values.dtype.kind, "string") if is_typed else "string"
+            )
             key = keys[owner, name] = f"d{len(keys)}"
             about = {"id": key, "for": owner, "attr.name": as_xml_text(name), "attr.type": kind}
             ElementTree.SubElement(root, "key", about)

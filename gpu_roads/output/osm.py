@@ -70,29 +70,20 @@ class _Writer:
 
 
 @contextmanager
-def osm_writer(target: Path, crs: str | None) -> Iterator[Callable[[Roads], None]]:
-    """Yield a function that takes the parts of a network in their order.
-
-    Road i becomes way i + 1. The rest of a road that is too long for one way comes after all of those.
-    """
+def osm_file(target: Path, *, is_sorted: bool) -> Iterator[tuple[Any, Path]]:
+    """Yield osmium's writer and its temporary file."""
     import osmium
 
-    if crs is None or not is_on_earth(crs):
-        raise InputError(
-            f"{target}: OpenStreetMap's formats hold longitudes and latitudes, and these roads have no georeference; "
-            "georeference their scene, or write a .gpkg"
-        )
     header, is_xml = osmium.io.Header(), target.suffix.lower() == ".osm"
     header.set("generator", f"gpu-roads {__version__}")
-    header.set("sorting", "Type_then_ID")
     header.set("xml_josm_upload", "false")
+    if is_sorted:
+        header.set("sorting", "Type_then_ID")
     with staged(target) as file:
         raw = None
         try:
             with (raw := osmium.SimpleWriter(osmium.io.File(str(file), "osm" if is_xml else "pbf"), header=header)):
-                writer = _Writer(raw, crs)
-                yield writer.add
-                writer.finish()
+                yield raw, file
         except RuntimeError as error:  # as which pyosmium raises all errors
             # A writer that has failed aborts the process when it is freed, so it never is. Its file stays open.
             ctypes.pythonapi.Py_IncRef(ctypes.py_object(raw))
@@ -101,8 +92,25 @@ def osm_writer(target: Path, crs: str | None) -> Iterator[Callable[[Roads], None
             finally:
                 os.truncate(file, 0)
             raise OSError(str(error)) from None
-        record.sidecar_of(file).write_text(json.dumps(writer.record))
         if is_xml:
             with open(file, "rb+") as stream:
                 stream.seek(stream.read(1024).index(_DISCOURAGED))
                 stream.write(_FORBIDDEN)
+
+
+@contextmanager
+def osm_writer(target: Path, crs: str | None) -> Iterator[Callable[[Roads], None]]:
+    """Yield a function that takes the parts of a network in their order.
+
+    Road i becomes way i + 1. The rest of a road that is too long for one way comes after all of those.
+    """
+    if crs is None or not is_on_earth(crs):
+        raise InputError(
+            f"{target}: OpenStreetMap's formats hold longitudes and latitudes, and these roads have no georeference; "
+            "georeference their scene, or write a .gpkg"
+        )
+    with osm_file(target, is_sorted=True) as (raw, file):
+        writer = _Writer(raw, crs)
+        yield writer.add
+        writer.finish()
+        record.sidecar_of(file).write_text(json.dumps(writer.record))

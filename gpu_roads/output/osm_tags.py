@@ -9,7 +9,7 @@ import numpy as np
 from gpu_roads.maps.classes import KEY_OF
 from gpu_roads.maps.conversion import usual_speeds
 from gpu_roads.maps.tags import Tags
-from gpu_roads.network.roads import Roads
+from gpu_roads.network.roads import OWN_ATTRIBUTES, Roads
 from gpu_roads.support.tables import as_xml_text
 from gpu_roads.support.vectors.features import cells_of
 
@@ -24,9 +24,18 @@ _FLAGS, _YES, _NO = ("bridge", "tunnel"), ("t", "true", "y", "1"), ("f", "false"
 logger = logging.getLogger(__name__)
 
 
-def way_tags(highway: str, speed_kph: float, width_m: float, layer: int) -> dict[str, str]:
-    """Imagery tells no direction, and a router would take a motorway as one-way unless told."""
-    tags = {"highway": highway, "oneway": "no", "maxspeed": f"{speed_kph:.0f}", "source:maxspeed": "estimate"}
+def way_tags(
+    highway: str, speed_kph: float, width_m: float, layer: int, oneway: bool = False, roundabout: bool = False
+) -> dict[str, str]:
+    """A router would take a motorway or a roundabout as one-way unless told."""
+    tags = {
+        "highway": highway,
+        "oneway": _ONEWAY[oneway],
+        "maxspeed": f"{speed_kph:.0f}",
+        "source:maxspeed": "estimate",
+    }
+    if roundabout:
+        tags["junction"] = "roundabout"
     if width_m > 0:
         tags["width"] = f"{width_m:.1f}"
     return tags | ({"bridge" if layer > 0 else "tunnel": "yes", "layer": str(layer)} if layer else {})
@@ -37,9 +46,9 @@ def _speed_tags(speed_kph: float) -> dict[str, str]:
     return {"maxspeed:practical": f"{speed_kph:.0f}", "maxspeed:advisory": f"{speed_kph / _OSRM_SPEED_SHARE:.0f}"}
 
 
-def _router_tags(highway: str, speed_kph: float, width_m: float, layer: int) -> dict[str, str]:
+def _router_tags(highway: str, speed_kph: float, width_m: float, layer: int, *flags: bool) -> dict[str, str]:
     """Our width is never a restriction."""
-    tags = way_tags(highway, speed_kph, width_m, layer) | _speed_tags(speed_kph)
+    tags = way_tags(highway, speed_kph, width_m, layer, *flags) | _speed_tags(speed_kph)
     if 0 < width_m < _OSRM_FULL_WIDTH_M:
         tags["width:estimate"] = tags.pop("width")
     return tags
@@ -59,20 +68,23 @@ def _own_tags(packed: dict[str, str], cells: dict[str, Any]) -> dict[str, str]:
 
 def tags_of(roads: Roads) -> Iterator[dict[str, str]]:
     """A way that came from OpenStreetMap keeps its own tags, and gets ours only where it was edited."""
-    rows = zip(*(one.tolist() for one in (roads.highway, roads.speed_kph, roads.width_m, roads.layer)), strict=True)
-    if not roads.attributes:
-        yield from (_keyed(_router_tags(*row)) for row in rows)
+    usual = [one.tolist() for one in (roads.highway, roads.speed_kph, roads.width_m, roads.layer)]
+    if not roads.has_map_columns:
+        flags = [roads.attributes[name].tolist() for name in ("oneway", "roundabout") if roads.attributes]
+        yield from (_keyed(_router_tags(*row)) for row in zip(*usual, *flags, strict=True))
         return
     known = Tags(roads.attributes | {"highway": roads.highway}, len(roads))
     stated, columns = known.stated_speeds(), {name: cells_of(values) for name, values in roads.attributes.items()}
     is_edited = np.abs(np.where(np.isnan(stated), usual_speeds(roads.highway), stated) - roads.speed_kph) > 0.01
-    too_long = set[str]()
-    for road, (highway, speed_kph, width_m, layer) in enumerate(rows):
+    too_long, is_roundabout = set[str](), known.flags("roundabout")
+    if columns.keys() >= OWN_ATTRIBUTES.keys():
+        del columns["roundabout"], columns["component"]
+    for road, (highway, speed_kph, width_m, layer) in enumerate(zip(*usual, strict=True)):
         tags = _own_tags(
             known.packed[road] if known.packed else {}, {name: cells[road] for name, cells in columns.items()}
         )
         if not known.from_osm[road]:
-            ours = _router_tags(highway, speed_kph, width_m, layer)
+            ours = _router_tags(highway, speed_kph, width_m, layer, False, is_roundabout[road])
             if np.isfinite(stated[road]):
                 del ours["source:maxspeed"]
             tags = ours | tags

@@ -2,15 +2,17 @@
 
 import os
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import shapely
 from numpy.typing import NDArray
 
 from gpu_roads.errors import InputError
 from gpu_roads.maps.tags import Tags
 from gpu_roads.network.ground import Ground
+from gpu_roads.network.pieces import components
 from gpu_roads.network.roads import Roads, node_columns, road_columns
 from gpu_roads.output.formats import write_network
 from gpu_roads.output.osm_tags import way_tags
@@ -30,8 +32,9 @@ class RoadNetwork(Roads):
     """A routable road network, as `extract`, `vectorize` and `read` return it.
 
     Each road has a row in the arrays `from_node`, `to_node`, `length_m`, `width_m`, `confidence` (0 to 1), `highway`,
-    `speed_kph`, `travel_time_s` and `layer`. Each node has one in `node_xy` (nodes, 2), `node_degree` and `node_kind`.
-    Coordinates are in `crs`. `attributes` has the further columns of a map that was read.
+    `speed_kph`, `travel_time_s`, `layer`, `oneway`, `roundabout` and `component`. Each node has one in `node_xy`
+    (nodes, 2), `node_degree` and `node_kind`. Coordinates are in `crs`. `attributes` has the columns that follow
+    `layer` in a file, such as those of a map that was read.
 
     Example:
         >>> network = gpu_roads.extract("scene.tif")
@@ -48,13 +51,28 @@ class RoadNetwork(Roads):
             return ground and ground.area
         return shapely.transform(ground.area, partial(reproject, source=str(ground.crs), target=str(self.crs)))
 
+    @cached_property
+    def oneway(self) -> NDArray[Any]:
+        """1 for a road that is driven only as it is drawn, 0 for a two-way road, and in a map -1 for the reverse."""
+        return Tags(self.attributes | {"highway": self.highway}, len(self)).oneway
+
+    @cached_property
+    def roundabout(self) -> NDArray[Any]:
+        """Whether each road is part of a roundabout's ring."""
+        return Tags(self.attributes, len(self)).is_roundabout
+
+    @cached_property
+    def component(self) -> NDArray[Any]:
+        """Each road's connected piece. The longest is 0, so any other is cut off from it."""
+        return components(np.column_stack([self.from_node, self.to_node]), self.length_m)
+
     def __repr__(self) -> str:
         return f"<RoadNetwork: {len(self)} roads, {self.length_km:.2f} km, {self.junction_count} junctions>"
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the network in the format that the suffix names.
 
-        The suffixes are .gpkg, .geojson, .fgb, .shp, .parquet, .graphml, .osm and .osm.pbf.
+        The suffixes are .gpkg, .geojson, .fgb, .shp, .parquet, .pmtiles, .graphml, .osm and .osm.pbf.
 
         Example:
             >>> network.write("roads.osm.pbf")
@@ -92,21 +110,26 @@ class RoadNetwork(Roads):
         options: dict[str, Any] = {name: stated.get(name) for name in ("gsd", "bands", "nodata")}
         return plot_network(self, None if scene is False else open_scene(scene, **options), route, ax)
 
-    def to_networkx(self) -> Any:
-        """Return a `networkx.MultiGraph`.
+    def to_networkx(self, *, directed: bool = False) -> Any:
+        """Return a `networkx.MultiGraph`, or if `directed` a `MultiDiGraph` with an edge for each way that is allowed.
 
         Nodes have `x`, `y`, `degree` and `kind`. Edges have the roads' columns and their `geometry`.
 
         Example:
             >>> networkx.shortest_path(network.to_networkx(), 0, 12, weight="travel_time_s")
         """
-        graph = geo_package("networkx").MultiGraph(crs=self.crs)
+        graph = getattr(geo_package("networkx"), "MultiDiGraph" if directed else "MultiGraph")(crs=self.crs)
         nodes, roads = _rows(node_columns(self)), _rows(road_columns(self))
         graph.add_nodes_from(
             (row.pop("id"), row | {"x": x, "y": y}) for row, (x, y) in zip(nodes, self.node_xy.tolist(), strict=True)
         )
-        for row, line in zip(roads, self.geometries(), strict=True):
-            graph.add_edges_from([(row["from_node"], row["to_node"], row["id"], row | {"geometry": line})])
+        for row, line, oneway in zip(roads, self.geometries(), self.oneway.tolist(), strict=True):
+            if oneway >= 0 or not directed:
+                graph.add_edges_from([(row["from_node"], row["to_node"], row["id"], row | {"geometry": line})])
+            if oneway <= 0 and directed:
+                graph.add_edges_from(
+                    [(row["to_node"], row["from_node"], row["id"], row | {"geometry": line.reverse()})]
+                )
         return graph
 
     def to_osmnx(self) -> Any:
@@ -125,10 +148,10 @@ class RoadNetwork(Roads):
         for node, ((x, y), degree) in enumerate(zip(in_degrees(self.node_xy).tolist(), self.node_degree, strict=True)):
             graph.add_node(node, x=x, y=y, street_count=int(degree))
         columns, lines = road_columns(self), shapely.transform(self.geometries(), in_degrees)
-        for road, line, oneway in zip(_rows(columns), lines, Tags(columns, len(self)).oneway.tolist(), strict=True):
+        for road, line, oneway, ring in zip(_rows(columns), lines, self.oneway.tolist(), self.roundabout, strict=True):
             own = {name: road[name] for name in self.attributes if road[name] is not None}
             values = (
-                way_tags(road["highway"], road["speed_kph"], road["width_m"] or 0, road["layer"])
+                way_tags(road["highway"], road["speed_kph"], road["width_m"] or 0, road["layer"], roundabout=ring)
                 | own
                 | {
                     "osmid": road["id"],

@@ -121,13 +121,13 @@ class Grid:
 
 
 def _cells_touching(area: Any, side: float, cols: int, rows: int) -> NDArray[np.int64]:
-    found = [np.zeros(0, np.int64)]
-    for part in shapely.get_parts(area):
-        if part.is_empty:
-            continue
-        left, top, right, bottom = np.clip(np.array(part.bounds) / side, 0, (cols, rows, cols, rows))
-        col, row = np.meshgrid(np.arange(int(left), math.ceil(right)), np.arange(int(top), math.ceil(bottom)))
-        shapely.prepare(part)
-        touched = shapely.intersects(part, shapely.box(col * side, row * side, (col + 1) * side, (row + 1) * side))
-        found.append((row * cols + col)[touched])
-    return np.unique(np.concatenate(found))
+    parts = shapely.get_parts(area)
+    parts = parts[~shapely.is_empty(parts)]
+    bounds = np.clip(shapely.bounds(parts) / side, 0, (cols, rows, cols, rows))
+    first, counts = bounds[:, :2].astype(np.int64), np.ceil(bounds[:, 2:]).astype(np.int64)
+    counts -= first
+    part = np.repeat(np.arange(len(parts)), cells := counts.prod(axis=1))
+    row, col = np.divmod(np.arange(len(part)) - (np.cumsum(cells) - cells)[part], counts[part, 0]) + first[part].T[::-1]
+    shapely.prepare(parts)
+    touched = shapely.intersects(parts[part], shapely.box(col * side, row * side, (col + 1) * side, (row + 1) * side))
+    return np.unique((row * cols + col)[touched])

@@ -17,8 +17,10 @@ from gpu_roads.scene.georef import Georef, apply_affine, invert_affine, read_geo
 from gpu_roads.scene.pixels.collars import fill_values
 from gpu_roads.scene.pixels.overviews import has_picked_overviews
 from gpu_roads.scene.scene import Scene
+from gpu_roads.scene.sources.coverage import covered_boxes
 from gpu_roads.scene.sources.delivery import Delivery, Source, resolve
-from gpu_roads.scene.sources.rasters import mosaic_coverage, open_dataset, reading
+from gpu_roads.scene.sources.mosaic import MOST_AT_ONCE
+from gpu_roads.scene.sources.rasters import open_dataset, reading
 from gpu_roads.support.crs import Points
 from gpu_roads.support.location import is_remote
 from gpu_roads.support.remote import retried
@@ -93,8 +95,8 @@ def _radar_bands(dataset: DatasetReader, probe: Probe, stated: dict[str, int] | 
     return _Bands({"pan": 1}, (left_out, guess), radar_scale=scale, radar_bands=echoes)
 
 
-def _coverage(dataset: DatasetReader, frame: Points) -> Any:
-    if (boxes := mosaic_coverage(dataset)) is None:
+def _coverage(boxes: Any, frame: Points) -> Any:
+    if boxes is None:
         return None
     cover = shapely.geometrycollections(shapely.box(*boxes.T)) if len(boxes) else shapely.Polygon()
     return shapely.transform(cover, lambda pixels: apply_affine(invert_affine(frame), pixels))
@@ -114,9 +116,10 @@ def open_scene(
 ) -> Scene:
     """Read a raster's metadata. Without `imagery` it is a mask: zero is the background, whatever the tags say."""
     delivery, stated = resolve(source, name), None if bands is None else parse_roles(bands)
-    path, name = delivery.path, delivery.name
+    path, name, layout = delivery.path, delivery.name, delivery.layout
     with reading(path, name), open_dataset(path) as dataset:
-        probe = Probe(dataset)
+        covered = covered_boxes(dataset, zero_is_data=not imagery) if layout is None else layout.boxes
+        probe = Probe(dataset, covered if layout is None else layout.boxes[layout.spread])
         georef, georef_guess = read_georef(dataset)
         steps, mirrored = _ground_steps(name, georef, dataset.shape, gsd)
         frame, extent = _frame(steps, dataset.shape, mirrored=mirrored)
@@ -145,6 +148,7 @@ def open_scene(
         skips_overviews = max(across, down) < _AVERAGED_BELOW_M and has_picked_overviews(dataset, 1)
         slowly = "its overviews hold single pixels and not averages, so it is read at full resolution"
         misplaced = f"its roads may lie {georef.residual:.1f} pixels off; orthorectify it for better"
+        told = delivery.placing, georef_guess, sensor_guess, *found.guesses, offset_note
         return Scene(
             path=path,
             files=tuple(dict.fromkeys(file for file in (*delivery.files, *dataset.files) if not is_remote(file))),
@@ -164,13 +168,9 @@ def open_scene(
             palette=found.palette,
             radar_scale=found.radar_scale,
             radar_bands=found.radar_bands,
-            coverage=_coverage(dataset, frame),
-            guesses=tuple(
-                filter(
-                    None,
-                    (georef_guess, sensor_guess, *found.guesses, offset_note, (skips_overviews and slowly) or None),
-                )
-            ),
+            coverage=_coverage(covered, frame),
+            layout=layout if layout is not None and len(layout.paths) > MOST_AT_ONCE else None,
+            guesses=tuple(filter(None, (*told, (skips_overviews and slowly) or None))),
             warnings=(misplaced,) if georef.residual > _LARGEST_RESIDUAL else (),
             band_sources=delivery.band_sources,
             scaling=scaling if set(scaling) != {(1, 0)} and found.palette is None else None,
@@ -180,3 +180,10 @@ def open_scene(
             skips_overviews=skips_overviews,
             driver=dataset.driver,
         )
+
+
+@retried
+def has_georeference(source: Source) -> bool:
+    delivery = resolve(source, None)
+    with reading(delivery.path, delivery.name), open_dataset(delivery.path) as dataset:
+        return read_georef(dataset)[0].kind != "none"

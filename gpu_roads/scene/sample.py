@@ -38,7 +38,7 @@ class Sample:
         """Pixels (bands, n) of clear ground, evenly thinned."""
         for stride in (self.step, 1):
             parts = [
-                patch.pixels[:, ::stride, ::stride][:, ground[::stride, ::stride]]
+                np.array([band[ground[::stride, ::stride]] for band in patch.pixels[:, ::stride, ::stride]])
                 for patch, ground in zip(self.patches, self.ground, strict=True)
             ]
             if any(part.size for part in parts):
@@ -48,10 +48,8 @@ class Sample:
     @cached_property
     def moments(self) -> tuple[NDArray[Any], NDArray[Any]]:
         """Each band's mean and standard deviation, with glints and dead pixels clipped."""
-        low, high = np.percentile(self.pixels, (0.1, 99.9), axis=1, keepdims=True)
-        values = np.clip(self.pixels.astype(np.float64), low, high)
-        deviation = values.std(axis=1)
-        return values.mean(axis=1), np.where(deviation > 0, deviation, 1.0)
+        mean, deviation = np.transpose([_clipped_moments(band, self.patches[0].pixels.dtype) for band in self.pixels])
+        return mean, np.where(deviation > 0, deviation, 1.0)
 
     def excerpt(self, pixels: int = 600_000) -> list[Patch]:
         """The middles of the patches, about `pixels` in all, for trials of a whole detector."""
@@ -63,6 +61,20 @@ class Sample:
             box = Box(patch.box.left + across, patch.box.top + down, patch.box.right - across, patch.box.bottom - down)
             parts.append(Patch(patch.pixels[:, *box.inside(patch.box)], patch.valid[box.inside(patch.box)], box))
         return [part for part in parts if part.valid.any()] or self.patches[:1]
+
+
+def _clipped_moments(band: NDArray[Any], stored: np.dtype[Any]) -> tuple[float, float]:
+    """Whole numbers are counted, which is many times faster than sorting them."""
+    if stored.kind == "u":
+        counts = np.bincount(band.astype(np.intp))
+        values = np.arange(len(counts), dtype=np.float64)
+    else:
+        values, counts = np.unique(band.astype(np.float64), return_counts=True)
+    ranks = (len(band) - 1) * np.array([0.001, 0.999])
+    below, above = values[np.searchsorted(np.cumsum(counts), [np.floor(ranks), np.ceil(ranks)], "right")]
+    values = values.clip(*(below + ranks % 1 * (above - below)))
+    mean = values @ counts / len(band)
+    return mean, np.sqrt((values - mean) ** 2 @ counts / len(band))
 
 
 def stacked(patches: Sequence[Patch], gap: int) -> Patch:

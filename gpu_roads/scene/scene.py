@@ -52,6 +52,7 @@ class Scene:
     coding: RoadCoding | None = None  # of a mask
     exclusion: Any = None  # what `--mask` leaves out
     aoi: Any = None  # shapely geometry in the frame, or None
+    layout: Any = field(default=None, repr=False)  # of a mosaic that has more files than `path` shows
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @property

@@ -8,6 +8,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -22,11 +23,13 @@ from gpu_roads.support.files import check_target, require_room, staged
 from gpu_roads.support.vectors.ogr import without_sidecars
 from gpu_roads.support.vectors.parquet import PARQUET_SUFFIXES
 
-TABLE_SUFFIXES = (".gpkg", ".geojson", ".json", ".fgb", ".shp", *PARQUET_SUFFIXES)
+TABLE_SUFFIXES = (".gpkg", ".geojson", ".json", ".fgb", ".shp", ".pmtiles", *PARQUET_SUFFIXES)
 # A Shapefile's column has ten letters at most.
 _SHAPEFILE_NAMES = {"travel_time_s": "travel_s"}
 # Roads within these degrees of a file's first are of one place with it, even across the antimeridian.
 _ONE_PLACE_DEG = 10.0
+# At the last zoom of vector tiles, a unit is at most 0.3 m. Web maps enlarge those tiles further.
+_MERCATOR, _MERCATOR_DEG, _ZOOMS = "EPSG:3857", 85.05, (0, 15)
 
 
 logger = logging.getLogger(__name__)
@@ -84,12 +87,15 @@ def write_file(file: Path, layers: list[Layer], crs: str | None, metadata: recor
 def table_writer(file: Path, crs: str | None) -> TableWriter:
     """The record comes last, for it holds what only the whole run knows."""
     kinds: dict[str, Callable[[Path, str | None], TableWriter]] = {".shp": _Shapefile, ".gpkg": _Whole, ".fgb": _Whole}
+    kinds[".pmtiles"] = _VectorTiles
     suffix = file.suffix.lower()
     return kinds.get(suffix, _Parquet if suffix in PARQUET_SUFFIXES else _GeoJson)(file, crs)
 
 
 @contextmanager
 def staged_table(target: Path, crs: str | None) -> Iterator[Path]:
+    if target.suffix.lower() == ".pmtiles" and not is_on_earth(crs):
+        raise InputError(f"{target}: vector tiles need a georeference, which these roads lack; write a .gpkg")
     with staged(target) as file:
         try:
             yield file
@@ -167,6 +173,43 @@ class _Whole:
             info = _info(self.file, layer.name)
             is_indexed = info["capabilities"]["fast_spatial_filter"] or not len(layer.geometries)
             _require(info["features"] == len(layer.geometries) and is_indexed and info["dataset_metadata"] == notes)
+
+
+class _VectorTiles(_Whole):
+    """PMTiles, which GDAL cuts from all the lines at once."""
+
+    def close(self, metadata: record.Record) -> None:
+        if not len((layer := self.layers[0]).geometries):
+            raise InputError("there are no roads, and a PMTiles file cannot be empty; write a .gpkg instead")
+        xy = reproject(shapely.get_coordinates(layer.geometries), str(self.crs), WGS84)
+        xy = np.column_stack([wrap_longitude(xy, 0)[:, 0], xy[:, 1].clip(-_MERCATOR_DEG, _MERCATOR_DEG)])
+        lines = shapely.set_coordinates(layer.geometries.copy(), xy)
+        # A line over the antimeridian is drawn twice, each time running off one side of the world.
+        bounds = shapely.bounds(lines)
+        wraps = np.flatnonzero(bounds[:, 2] - bounds[:, 0] > 180)
+        halves = [shapely.transform(lines[wraps], partial(wrap_longitude, centre=side)) for side in (180, -180)]
+        lines[wraps] = shapely.union(*shapely.clip_by_rect(halves, -180, -90, 180, 90))
+        lines = shapely.transform(lines, partial(reproject, source=WGS84, target=_MERCATOR))
+        options = {
+            "NAME": layer.name,
+            "MINZOOM": _ZOOMS[0],
+            "MAXZOOM": _ZOOMS[1],
+            "SIMPLIFICATION": 2,
+            "SIMPLIFICATION_MAX_ZOOM": 0,
+        }
+        _write(
+            self.file,
+            layer._replace(geometries=lines, geometry_type="Unknown"),
+            "PMTiles",
+            _MERCATOR,
+            dataset_options=options,
+        )
+        with open(
+            self.file, "rb"
+        ) as file:  # its header tells where the tiles begin, and their size (PMTiles 3, section 3)
+            head, size = file.read(72), file.seek(0, os.SEEK_END)
+        _require(len(head) == 72 and size >= sum(int.from_bytes(head[at : at + 8], "little") for at in (56, 64)))
+        record.sidecar_of(self.file).write_text(json.dumps(metadata))
 
 
 def _fits_a_shapefile(name: str, values: NDArray[Any]) -> bool:

@@ -29,14 +29,16 @@ class ExtractSummary:
     megapixels: float
     seconds: float
     profile: dict[str, float] = field(default_factory=dict)
+    cut_off: int = 0  # the pieces that no road joins to the longest
 
     @property
     def mpx_per_s(self) -> float:
         return self.megapixels / self.seconds
 
     def __str__(self) -> str:
+        cut_off = f"{self.cut_off} piece{'s' * (self.cut_off > 1)} cut off, " if self.cut_off else ""
         return (
-            f"{self.output}: {self.length_km:.2f} km of road, {self.junctions} junctions, "
+            f"{self.output}: {self.length_km:.2f} km of road, {self.junctions} junctions, {cut_off}"
             f"{self.seconds:.1f} s, {self.mpx_per_s:.1f} Mpx/s ({self.method} on {self.device})"
         )
 
@@ -76,5 +78,5 @@ def extract(
     totals = outcome.totals
     return ExtractSummary(
         *(os.fspath(output), totals.method, outcome.device, totals.roads, totals.length_km, totals.junctions),
-        *(outcome.megapixels, time.perf_counter() - began, dict(stages)),
+        *(outcome.megapixels, time.perf_counter() - began, dict(stages), totals.cut_off),
     )

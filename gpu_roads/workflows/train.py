@@ -4,8 +4,7 @@ import json
 import logging
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -28,7 +27,7 @@ from gpu_roads.support.files import claimed, staged
 from gpu_roads.support.tables import check_output
 from gpu_roads.training.data.labels import Labelled, hold_out, in_turn, read_labels
 from gpu_roads.training.data.pairs import find_pairs
-from gpu_roads.training.fit.run import Recipe, checkpoint_path, fit_network, identity_of
+from gpu_roads.training.fit.run import Recipe, checkpoint_path, fit_network, identity_of, own_torch_state
 from gpu_roads.training.models.network import RoadNet
 from gpu_roads.training.models.onnx_file import from_onnx
 from gpu_roads.training.models.quantisation import with_quantised_copy
@@ -107,20 +106,6 @@ def _logging(progress: Progress | None) -> Callable[[int, int, float], None]:
     return on_step
 
 
-@contextmanager
-def _own_torch_state(seed: int, cores: int) -> Iterator[None]:
-    """The caller's random numbers and threads come back at the end."""
-    threads = torch.get_num_threads()
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        torch.set_num_threads(cores)
-        try:
-            yield
-        finally:
-            torch.set_flush_denormal(False)
-            torch.set_num_threads(threads)
-
-
 def _recipe(options: TrainOptions, start: Path | None, net: RoadNet) -> Recipe:
     return Recipe(
         steps=options.steps or (MOST_STEPS if options.minutes else USUAL_STEPS),
@@ -160,7 +145,7 @@ def train(
         MapOptions.of(road=options.road, classes=options.classes, optional=options.optional),
         checkpoint_path(output),
     )
-    with claimed(output), _own_torch_state(options.seed, cores):
+    with claimed(output), own_torch_state(options.seed, cores):
         net = _first_network(start, options)
         if options.blend:
             _blend(net, Path(options.blend))

@@ -20,6 +20,7 @@ void bind_samples(nb::module_&);
 void bind_skeleton(nb::module_&);
 void bind_steger(nb::module_&);
 void bind_texture(nb::module_&);
+void bind_traffic(nb::module_&);
 void bind_quantised(nb::module_&);
 void bind_ways(nb::module_&);
 
@@ -36,8 +37,8 @@ NB_MODULE(_native, module) {
     use_vnni = use_avx512 && most != "avx512" && __builtin_cpu_supports("avx512vnni");
 #endif
     module.attr("simd") = use_vnni ? "avx512-vnni" : use_avx512 ? "avx512" : use_avx2 ? "avx2" : "portable";
-    for (auto add :
-         {bind_channels, bind_crops, bind_footprint, bind_gaps, bind_graphs, bind_kmeans, bind_network, bind_polylines,
-          bind_radar, bind_radon, bind_samples, bind_skeleton, bind_steger, bind_texture, bind_quantised, bind_ways})
+    for (auto add : {bind_channels, bind_crops, bind_footprint, bind_gaps, bind_graphs, bind_kmeans, bind_network,
+                     bind_polylines, bind_radar, bind_radon, bind_samples, bind_skeleton, bind_steger, bind_texture,
+                     bind_traffic, bind_quantised, bind_ways})
         add(module);
 }

@@ -27,6 +27,23 @@ void close_pinholes(In<u8> level_array, int height, int width, Out<u8> closed_ar
     });
 }
 
+void fill_vehicles(In<u8> level_array, int height, int width, int high, int length, float breadth,
+                   Out<u8> filled_array) {
+    const Plane levels = plane(level_array, height, width, "levels");
+    u8* filled = image(filled_array, height, width, "filled");
+    require(high >= 1 && high <= 255 && length >= 0 && length <= 4096 && filled != levels.data, "the limits");
+    with_simd([=] {
+        for (int y = 1; y < height; ++y)
+            for (int x = 1; x < width; x += 32) {
+                const u8* own = levels.data + y * width + x;
+                auto is_road = [&](int by) { return top_bits_of(Bytes(load<Bytes>(own + by) >= u8(high))); };
+                u32 starts = x + 32 <= width ? ~is_road(0) & is_road(-1) & is_road(-width) : (1u << (width - x)) - 1;
+                for (; starts; starts &= starts - 1)
+                    fill_vehicle({levels, x + lowest_bit(starts), y, high}, length, breadth, filled);
+            }
+    });
+}
+
 // A bit for each cell, with a rim of zeros.
 struct BitPlane {
     static constexpr int kAtOnce = sizeof(Words) / sizeof(u64);
@@ -119,7 +136,7 @@ void trace_edges(In<u8> skeleton, In<u8> levels, int height, int width, int orig
     const Tracer tracer{plane(skeleton, height, width, "skeleton"), plane(levels, height, width, "levels"), origin_x,
                         origin_y, spacing};
     int *edges = sized(edge_array, 4 * i64(capacity), "edges"), *found = sized(found_array, 1, "found");
-    each_skeleton_pixel(tracer, left, top, right, bottom, [=](int x, int y) {
+    each_skeleton_pixel(tracer, left, top, right, bottom, [=](int x, int y) __attribute__((always_inline)) {
         tracer.trace_from(x, y, [&](auto... edge) {
             if (const int slot = (*found)++; u32(slot) < u32(capacity)) store_edge(edges + 4 * i64(slot), edge...);
         });
@@ -208,6 +225,7 @@ void cross_sections(In<u8> level_array, int height, int width, In<int> pixel_arr
 
 void bind_skeleton(nb::module_& module) {
     bind(module, "close_pinholes", close_pinholes);
+    bind(module, "fill_vehicles", fill_vehicles);
     bind(module, "grow_cells", run_steps<Hysteresis>);
     bind(module, "thin_cells", run_steps<Thinning>);
     bind(module, "trace_edges", trace_edges);

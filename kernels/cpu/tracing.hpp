@@ -16,7 +16,7 @@ void each_skeleton_pixel(const Tracer& tracer, int left, int top, int right, int
     with_simd([=] {
         for (int y = top; y < bottom; ++y) {
             const u8* row = skeleton.data + y * skeleton.width;
-            each_nonzero(row, left, right, [&](int x) {
+            each_nonzero(row, left, right, [&](int x) __attribute__((always_inline)) {
                 if (row[x] == kOn) visit(x, y);
             });
         }

@@ -1,37 +1,16 @@
 // Ways through a graph, for forming a network: its chains, the straightest at each vertex, and the cheapest from many.
-// Half edge 2 e + side leaves the vertex `edges[2 e + side]`.
 #include <array>
 #include <cmath>
 #include <numeric>
 #include <queue>
 
-#include "indices.hpp"
+#include "halves.hpp"
 
 namespace gr {
 namespace {
 
-// The half edges that leave each vertex, in ascending order.
-class Halves {
-    std::vector<int> starts, members;
-
-   public:
-    Halves(const Index* edges, Index halves, Index vertices) : starts(vertices + 2), members(halves) {
-        for (Index half = 0; half < halves; ++half) ++starts[edges[half] + 2];
-        std::partial_sum(starts.begin(), starts.end(), starts.begin());
-        for (Index half = 0; half < halves; ++half) members[starts[edges[half] + 1]++] = int(half);
-    }
-    const int* at(Index vertex) const { return members.data() + starts[vertex]; }
-    int degree(Index vertex) const { return starts[vertex + 1] - starts[vertex]; }
-};
-
-const Index* checked_edges(const In<Index>& array, Index vertices) {
-    require(array.size() % 2 == 0 && array.size() < 1u << 30 && vertices < 1 << 30, "edges");
-    return below(array, 0, vertices, "edges");
-}
-
 // The edges in the order of their lesser vertices, then of their greater ones, and then as they came.
 Indices order_edges(In<Index> edge_array, Index vertices) {
-    require(vertices >= 0, "vertices");
     const Index *edges = checked_edges(edge_array, vertices), count = Index(edge_array.size() / 2);
     return rows_of(1, [=] {
         auto low = [&](Index edge) { return std::min(edges[2 * edge], edges[2 * edge + 1]); };
@@ -145,8 +124,7 @@ Indices search_from(In<Index> edge_array, In<double> cost_array, In<Index> sourc
                     Out<double> distance_array) {
     const Index vertices = Index(distance_array.size()), halves = Index(edge_array.size());
     const Index *edges = checked_edges(edge_array, vertices), *sources = below(source_array, 0, vertices, "sources");
-    const double* costs = sized(cost_array, halves / 2, "costs");
-    require(std::all_of(costs, costs + halves / 2, [](double cost) { return cost >= 0; }), "costs");
+    const double* costs = checked_costs(cost_array, halves / 2);
     return rows_of(2, [=, count = source_array.size(), distance = distance_array.data()] {
         const Halves leaving(edges, halves, vertices);
         std::vector<Index> found(2 * vertices, -1);

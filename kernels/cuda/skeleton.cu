@@ -46,6 +46,12 @@ extern "C" __global__ void close_pinholes(const u8* levels, int height, int widt
             without_pinhole<int>([&](int dx, int dy) { return Plane{levels, height, width}.or_zero(x + dx, y + dy); }));
 }
 
+extern "C" __global__ void fill_vehicles(const u8* levels, int height, int width, int high, int length, float breadth,
+                                         u8* filled) {
+    const int x = thread_number() % width, y = thread_number() / width;
+    if (y < height) fill_vehicle({{levels, height, width}, x, y, high}, length, breadth, filled);
+}
+
 extern "C" __global__ void grow_cells(const u8* before, int height, int width, int low, int high, int steps, u8* after,
                                       int* changed) {
     run_steps<Hysteresis>({before, height, width}, low, high, steps, after, changed);

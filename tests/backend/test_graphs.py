@@ -2,6 +2,7 @@
 
 from itertools import combinations
 
+import networkx
 import numpy as np
 import shapely
 from hypothesis import given
@@ -123,3 +124,43 @@ def test_weak_ends_go_back_to_a_sure_edge_or_a_junction_in_each_round():
     is_confident = np.array([1, 0, 1, 0, 0, 0, 0, 0], bool)
     kept = [np.flatnonzero(graphs.within_confident_ends(10, edges, is_confident, rounds)).tolist() for rounds in (1, 2)]
     assert kept == [[0, 1, 2, 3], [0, 1, 2]]
+
+
+def _random_network(seed, count):
+    rng = np.random.default_rng(seed)
+    pairs = np.array(list(combinations(range(count), 2)))
+    edges = rng.permuted(pairs[rng.random(len(pairs)) < 2.5 / count], axis=1)
+    return rng, edges, rng.uniform(1, 10, len(edges))
+
+
+@given(st.integers(0, 1000), st.integers(2, 25))
+def test_the_way_around_an_edge_is_dijkstras_without_it(seed, count):
+    rng, edges, lengths = _random_network(seed, count)
+    worth = rng.random(count)
+    detour, behind = graphs.ways_around(edges, lengths, 0 * lengths, worth, 9)
+    for edge, ends in enumerate(edges):
+        rest = coo_array((np.delete(lengths, edge), np.delete(edges, edge, 0).T.astype(np.int32)), (count, count))
+        far = dijkstra(rest, directed=False, indices=ends)
+        assert np.isclose(detour[edge], far[0, ends[1]] if far[0, ends[1]] <= 18 else np.inf)
+        assert np.allclose(behind[edge], (far <= 9) @ worth)
+
+
+@given(st.integers(0, 1000), st.integers(2, 25))
+def test_through_traffic_is_edge_betweenness(seed, count):
+    _, edges, lengths = _random_network(seed, count)
+    graph = networkx.Graph((*ends, {"weight": length}) for ends, length in zip(edges.tolist(), lengths, strict=True))
+    known = {
+        frozenset(ends): one for ends, one in networkx.edge_betweenness_centrality(graph, None, False, "weight").items()
+    }
+    traffic = graphs.through_traffic(edges, lengths, np.ones(count), np.full(count, 0.5), np.inf)
+    assert np.allclose(traffic, [known[frozenset(ends)] for ends in edges.tolist()])
+
+
+@given(st.integers(0, 1000), st.integers(2, 40))
+def test_strong_groups_are_scipys(seed, count):
+    rng, edges, _ = _random_network(seed, count)
+    oneway = rng.random(len(edges)) < 0.7
+    arcs = np.concatenate([edges, edges[~oneway, ::-1]]).astype(np.int32)
+    known = connected_components(coo_array((np.ones(len(arcs)), arcs.T), (count, count)), connection="strong")[1]
+    found = graphs.strong_groups(count, edges, oneway)
+    assert np.array_equal(found[:, None] == found, known[:, None] == known)

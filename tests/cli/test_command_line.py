@@ -20,7 +20,7 @@ from tests import drawing
 from tests.drawing import GRID, lines, on_map
 
 COLUMNS = ["id", "from_node", "to_node", "length_m", "width_m", "confidence", "method"]
-COLUMNS += ["highway", "speed_kph", "travel_time_s", "layer"]
+COLUMNS += ["highway", "speed_kph", "travel_time_s", "layer", "oneway", "roundabout", "component"]
 
 
 @pytest.fixture

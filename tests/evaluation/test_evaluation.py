@@ -129,3 +129,13 @@ def test_two_masks_get_accuracy_and_kappa(tmp_path):
         assert (scores.overall_accuracy, scores.kappa, scores.rmse_m) == pytest.approx(
             (accuracy, (accuracy - chance) / (1 - chance), 2), abs=0.01
         )
+
+
+@pytest.mark.parametrize("kind", ["uint8", "int16", "float32", "complex64"])
+def test_a_scene_of_any_sample_type_is_an_area(tmp_path, kind):
+    scene = drawing.save(tmp_path / "scene.tif", drawing.photo([], shape=(100, 100))[:1].astype(kind))
+    roads, reference = (
+        drawing.save_vectors(tmp_path / f"{end}.gpkg", drawing.on_map(lines([(0, 50), (end, 50)])))
+        for end in (100, 400)
+    )
+    assert gpu_roads.evaluate(roads, reference, aoi=scene).completeness == pytest.approx(1)

@@ -1,8 +1,6 @@
 """Real routers read what we write, and their routes take the ramp."""
 
-import json
 import sqlite3
-import subprocess
 from dataclasses import replace
 from itertools import pairwise
 from xml.etree import ElementTree
@@ -16,53 +14,31 @@ from PIL import Image, ImageColor
 import gpu_roads
 from gpu_roads.network.highways import SPEEDS_KPH
 from gpu_roads.output.style import BRIDGE, LOOKS
-from gpu_roads.support.crs import WGS84, reproject
 from tests import drawing
-from tests.conftest import ROOT
 from tests.drawing import NORTH_UP, UTM
+from tests.network.traffic.test_directions import roundabout
 from tests.network.traffic.test_traffic import interchange, interchange_mask, node_at
 
-ROUTER = ROOT / ".venv/router/bin/python"
 # From the motorway just short of the bridge, to the cross road just beyond it. The ramps begin 450 m away.
 START, END = (740, 290), (800, 350)
-ROUTE = """
-import json, sys, osrm
-places = [tuple(place) for place in json.loads(sys.argv[1])]
-route = osrm.OSRM(storage_config="roads.osrm", algorithm="CH", use_shared_memory=False).Route(
-    osrm.RouteParameters(coordinates=places)
-)["routes"][0]
-print(route["distance"], route["duration"])
-"""
-
-
-def in_degrees(*places):
-    return reproject(np.array([NORTH_UP @ place for place in places]), UTM, WGS84)
-
-
-@pytest.fixture
-def osrm(tmp_path):
-    """Gives the metres and seconds of OSRM's route between two pixels, on a network that is written to `name`."""
-    if not ROUTER.exists():
-        pytest.skip("OSRM needs Python 3.12 or later; `make test` installs it where there is one")
-
-    def run(*arguments):
-        done = subprocess.run([ROUTER, *arguments], cwd=tmp_path, capture_output=True, text=True)
-        assert done.returncode == 0, done.stdout + done.stderr
-        return done.stdout
-
-    def route(network, name, *places):
-        network.write(tmp_path / name)
-        run("-m", "osrm", "extract", name, "-p", next(ROUTER.parents[1].rglob("car.lua")))
-        run("-m", "osrm", "contract", "roads.osrm")
-        return tuple(map(float, run("-c", ROUTE, json.dumps(in_degrees(*places).tolist())).split()))
-
-    return route
 
 
 @pytest.mark.parametrize(("name", "overpasses"), [("roads.osm", True), ("roads.osm.pbf", True), ("roads.osm", False)])
 def test_osrm_does_not_turn_off_the_bridge(osrm, name, overpasses):
-    metres, _ = osrm(interchange(overpasses=overpasses), name, START, END)
+    metres, _ = osrm(interchange(overpasses=overpasses, driving_side="unknown"), name, START, END)
     assert 800 < metres < 1300 if overpasses else metres == pytest.approx(120, abs=3)
+
+
+@pytest.mark.parametrize(("side", "quarters"), [("right", 3), ("left", 1)])
+def test_both_routers_go_round_a_roundabout_by_the_driving_side(osrm, valhalla, side, quarters):
+    places, metres = ((200, 300), (100, 200)), 2 * 78 + quarters * 11 * np.pi
+    assert osrm(roundabout(driving_side=side), "roads.osm.pbf", *places)[0] == pytest.approx(metres, abs=4)
+    assert valhalla(*places) == pytest.approx(metres, abs=4)
+
+
+def test_valhalla_does_not_turn_off_the_bridge(valhalla, tmp_path):
+    interchange().write(tmp_path / "roads.osm.pbf")
+    assert 800 < valhalla(START, END) < 2500
 
 
 @pytest.mark.parametrize(("width", "speed"), [(1, 25), (4, 33), (9, 100)])
@@ -130,7 +106,7 @@ def test_an_osm_file_written_in_blocks_is_sorted_tagged_and_whole(command, tmp_p
     bridge = next(tags for *_, tags in items if "bridge" in tags)
     assert float(bridge.pop("width")) == pytest.approx(7, abs=1.1)
     assert bridge == {
-        "highway": "motorway", "oneway": "no", "maxspeed": "100", "source:maxspeed": "estimate", "bridge": "yes",
+        "highway": "motorway", "oneway": "yes", "maxspeed": "100", "source:maxspeed": "estimate", "bridge": "yes",
         "maxspeed:practical": "100", "maxspeed:advisory": "125",
         "layer": "1",
     }  # fmt: skip
@@ -150,10 +126,10 @@ def test_a_scene_with_no_georeference_is_refused_for_routers(command, tmp_path):
 def test_the_style_draws_every_road_and_the_preview_shows_classes(command, tmp_path):
     command("vectorize", drawing.save(tmp_path / "mask.tif", interchange_mask()), "--preview", "roads.png")
     database = sqlite3.connect(tmp_path / "roads.gpkg")
-    [(style, column)] = database.execute("SELECT styleQML, f_geometry_column FROM layer_styles WHERE useAsDefault")
+    [(style, column)] = database.execute("SELECT styleQML, f_geometry_column FROM layer_styles WHERE id = 1")
     conditions = [rule.get("filter") for rule in ElementTree.fromstring(style).iter("rule")]
     drawn = [database.execute(f"SELECT count({column}) FROM roads WHERE {one}").fetchone()[0] for one in conditions]
     database.close()
-    assert (sum(drawn[:-1]), drawn[-1]) == (len(interchange()), 2)
+    assert (sum(drawn[:-3]), drawn[-3:]) == (len(interchange()), [2, 0, interchange().oneway.sum()])
     colours = {colour for _, colour in Image.open(tmp_path / "roads.png").getcolors(1 << 24)}
     assert {ImageColor.getrgb(colour) for colour in (LOOKS["motorway"].colour, BRIDGE)} <= colours

@@ -11,7 +11,7 @@ import pytest
 import shapely
 
 import gpu_roads
-from gpu_roads.network.roads import NODE_FIELDS, ROAD_FIELDS
+from gpu_roads.network.roads import NODE_FIELDS, OWN_ATTRIBUTES, ROAD_FIELDS
 from tests import drawing
 from tests.conftest import ROOT
 from tests.drawing import GRID, NORTH_UP, UTM, lines, on_map
@@ -38,7 +38,7 @@ def test_a_network_is_read_back_as_it_was(network, tmp_path, name):
         assert getattr(back, field).tolist() == (
             pytest.approx(wanted, abs=0.011) if isinstance(wanted[0], float) else wanted
         ), field
-    assert (back.method, back.metadata, set(back.attributes) - {"oneway"}) == (
+    assert (back.method, back.metadata, set(back.attributes) - OWN_ATTRIBUTES.keys()) == (
         network.method,
         json.loads(json.dumps(network.metadata)),
         set(),

@@ -190,7 +190,7 @@ def test_a_checkpoint_resumes_only_on_the_same_data(train, scene, tmp_path, monk
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr("gpu_roads.workflows.train.quantisation_metadata", stop)
+        patch.setattr("gpu_roads.workflows.train.with_quantised_copy", stop)
         assert train("--steps", 1, "--bands", "red=1,green=2,blue=3").status == 130
     same = ("--steps", 1, "--bands", "Blue=3, green=2, red=1")
     assert train("--steps", 1, "--bands", "red=3,green=2,blue=1").refused("model.onnx.checkpoint", "other --bands;")

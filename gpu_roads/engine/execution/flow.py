@@ -3,13 +3,14 @@
 import uuid
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import groupby
 from typing import Any, NamedTuple
 
 from gpu_roads.engine.execution.work_folder import WorkFolder, as_stored
-from gpu_roads.engine.execution.workers import Function, Workers
+from gpu_roads.engine.execution.workers import Function, Threads, Workers
 from gpu_roads.network.blocks.lattice import BlockRoads, Lattice, Match, Ports, match_ports
 from gpu_roads.network.blocks.stitching import Stitcher, closed_part
 from gpu_roads.network.ground import placed_ground
@@ -175,12 +176,29 @@ class Flow:
         self.deliver(recipe.nothing, None)
         own = partial(recipe.form, recipe.shared, recipe.lattice)
         with workers.for_blocks(partial(_form_and_encode, own, self.store is not None, self.encode), to_form) as form:
-            for blocks in self._sections():
-                workers.compute(*self.graph_of(blocks, form), self._consume)
+            if recipe.lattice.shape == (1, 1) and isinstance(workers, Threads):
+                self._run_lone_block(workers, form)
+            else:
+                for blocks in self._sections():
+                    workers.compute(*self.graph_of(blocks, form), self._consume)
         if all(ground is not None for ground in self.grounds):
             with timing.timed("stitch"):
                 ground = placed_ground(self.grounds, recipe.placement.to_world, recipe.placement.crs).as_record()
             self.deliver(replace(recipe.nothing, metadata=recipe.nothing.metadata | ground), None)
+
+    def _run_lone_block(self, workers: Threads, form: Function) -> None:
+        """It needs no graph, and importing Dask would take a tenth of such a run."""
+        recipe = self.recipe
+        for block, tiles in self.tiles_by_block.items():
+            parts = []
+            with closing(
+                workers.map(partial(recipe.find, recipe.shared), [recipe.tiles[one][0] for one in tiles])
+            ) as made:
+                for tile, found in zip(tiles, made, strict=True):
+                    self._consume(("progress", tile), recipe.tell(found))
+                    parts.append(recipe.crop(recipe.shared, recipe.lattice, block, found))
+            self._consume(("block", block), form(block, parts))
+            self._consume(("seam", block), [])
 
     def _consume(self, key: tuple[str, int], result: Any) -> None:
         kind, number = key[0].partition("-")[0], key[1]

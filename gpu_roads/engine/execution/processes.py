@@ -11,9 +11,12 @@ from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
 from functools import lru_cache
 from importlib.machinery import ModuleSpec
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gpu_roads.errors import RunError
+
+if TYPE_CHECKING:
+    from concurrent.futures import ProcessPoolExecutor
 
 
 @contextmanager
@@ -44,7 +47,7 @@ def main_not_imported() -> Iterator[None]:
         main.__spec__ = spec
 
 
-def _end_with_parent() -> None:
+def _begin(prepare: Callable[[], object]) -> None:
     """After a kill of the parent, a process of a pool would wait for work for ever."""
 
     def watch() -> None:
@@ -54,6 +57,7 @@ def _end_with_parent() -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+    prepare()
 
 
 @lru_cache(maxsize=1)
@@ -69,16 +73,25 @@ def _call(function: bytes, *arguments: Any) -> Any:
     return _unpickled(function)(*arguments)
 
 
+def process_pool(count: int, prepare: Callable[[], object]) -> "ProcessPoolExecutor":
+    """Its processes start at once, and each calls `prepare`."""
+    from concurrent.futures import ProcessPoolExecutor
+
+    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _begin, (prepare,))
+    with main_not_imported(), deaf_to_ctrl_c():
+        for _ in range(count):
+            pool.submit(int)  # each starts a process
+    return pool
+
+
 @contextmanager
 def in_processes(function: Callable[..., Any], count: int) -> Iterator[Callable[..., Any]]:
     """Yield a stand-in for `function` that runs it in one of `count` other processes, and waits for the result."""
-    from concurrent.futures import ProcessPoolExecutor
-
     if multiprocessing.current_process().daemon:  # it may have no children
         yield function
         return
     pickled = pickle.dumps(function)
-    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _end_with_parent)
+    pool = process_pool(count, int)
 
     def call(*arguments: Any) -> Any:
         try:
@@ -89,9 +102,8 @@ def in_processes(function: Callable[..., Any], count: int) -> Iterator[Callable[
             ) from None
 
     try:
-        with main_not_imported(), deaf_to_ctrl_c():
-            for _ in range(count):  # each starts a process, which imports while the first tiles are read
-                pool.submit(_prepare, pickled)
+        for _ in range(count):  # they import while the first tiles are read
+            pool.submit(_prepare, pickled)
         yield call
     finally:
         pool.shutdown(cancel_futures=True)

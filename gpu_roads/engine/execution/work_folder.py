@@ -17,10 +17,10 @@ import shapely
 
 from gpu_roads.errors import InputError
 from gpu_roads.network.blocks.lattice import BlockRoads, Ports
-from gpu_roads.network.roads import NODE_FIELDS, ROAD_FIELDS, Roads
+from gpu_roads.network.roads import NODE_FIELDS, OWN_ATTRIBUTES, ROAD_FIELDS, Roads
 from gpu_roads.support.files import check_folder, claimed, is_claim, is_partial, remove_abandoned, staged
 
-WORK_VERSION = 2
+WORK_VERSION = 3
 _RECORD = "gpu-roads-work.json"
 _ARRAYS = ("xy", "offsets", *ROAD_FIELDS, *NODE_FIELDS)
 
@@ -35,6 +35,7 @@ def work_folder_of(output: Path) -> Path:
 def as_stored(found: BlockRoads) -> bytes:
     """The content of a block's file."""
     arrays, file = {name: getattr(found.roads, name) for name in _ARRAYS} | found.ports._asdict(), io.BytesIO()
+    arrays |= found.roads.attributes
     if found.ground is not None:
         arrays["ground"] = np.frombuffer(shapely.to_wkb(found.ground), np.uint8)
     np.savez(file, **{name: one.astype(str) if one.dtype == object else one for name, one in arrays.items()})
@@ -97,7 +98,11 @@ class WorkFolder:
             arrays = {name: one.astype(object) if one.dtype.kind == "U" else one for name, one in arrays.items()}
             ports = Ports._make(stored[name] for name in Ports._fields)
             ground = shapely.from_wkb(stored["ground"].tobytes()) if "ground" in stored else None  # not in version 1
-            return BlockRoads(replace(self._like, **arrays), ports, ground)
+            attributes = {  # not before version 3
+                name: stored[name] if name in stored else np.zeros(len(arrays["length_m"]), kind)
+                for name, kind in OWN_ATTRIBUTES.items()
+            }
+            return BlockRoads(replace(self._like, **arrays, attributes=attributes), ports, ground)
 
     def keep(self, block: int, content: bytes) -> None:
         """`content` comes from `as_stored`."""

@@ -3,7 +3,7 @@
 import math
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, closing, nullcontext, suppress
 from functools import partial
@@ -60,6 +60,13 @@ class Threads:
 
     def call(self, task: Callable[[], T]) -> T:
         return task()
+
+    def map(self, function: Function, items: Sequence[Any]) -> Generator[Any, None, None]:
+        pool = ThreadPoolExecutor(self.threads)
+        try:
+            yield from (pool.map if self.threads > 1 else map)(function, items)
+        finally:
+            pool.shutdown(cancel_futures=True)
 
     def compute(self, graph: dict[Any, Any], wanted: Sequence[Any], consume: Consume) -> None:
         from dask.local import get_async

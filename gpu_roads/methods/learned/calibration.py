@@ -8,8 +8,8 @@ from gpu_roads.methods.learned.models.loading import Model
 from gpu_roads.network.lines import Floats
 
 # From the first pixel size to the second, in the model's pixels, the default thresholds fall by this share. To fit
-# them again, score the averaged `train` scenes of `bench.conditions` at several thresholds.
-_COARSE, _COARSE_FALL = (5.0, 10.0), 0.25
+# them again, blur `train` scenes by half such a pixel, as optics do, and score them within one and a half.
+_COARSE, _COARSE_FALL = (5.0, 10.0), 0.4
 _LEAST = 0.002  # half a level of 255
 
 
@@ -36,4 +36,4 @@ class PlattScaling(NamedTuple):
         return np.asarray(1 / (1 + np.exp(-self.slope * logit(probability) - self.intercept)))
 
 
-DEFAULT, ACCURATE = PlattScaling(1.0, 0.0), PlattScaling(1.0, 0.0)
+DEFAULT, ACCURATE = PlattScaling(1.75, -1.34), PlattScaling(1.68, -0.79)

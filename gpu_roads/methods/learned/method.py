@@ -5,6 +5,8 @@ import os
 from dataclasses import replace
 from typing import Any, ClassVar
 
+import numpy as np
+
 from gpu_roads.backend import Array, Backend
 from gpu_roads.errors import InputError
 from gpu_roads.methods.base import Tile
@@ -20,10 +22,17 @@ from gpu_roads.methods.learned.parameters import (
     with_scaled_thresholds,
 )
 from gpu_roads.methods.tracing.centrelines import CentrelineMethod
+from gpu_roads.network.forming import evidence, pipeline
+from gpu_roads.network.graph import FAINT, SEEN, SURE, Graph
 from gpu_roads.network.lines import Lines
 from gpu_roads.ops import gaps
 from gpu_roads.scene.grid import Grid
 from gpu_roads.scene.sample import Sample
+
+# In a scene whose pixels are at most the first share of the model's, it runs on the second share of its own. It has
+# learned at such scales too, and finds narrow streets better so.
+_FINE, _CLOSER = 0.5, 0.8
+_LEAVING_M = 12.0  # from the border
 
 
 def _has_our_preprocessing(model: Model, params: LearnedParams) -> bool:
@@ -64,6 +73,10 @@ class Learned(CentrelineMethod[LearnedParams]):
         "junction_widths": 0.8,
         "stub_m": 15.0,
         "rung_m": 12.0,
+        "bubble_m": 7.0,
+        "pinch_m": 100.0,
+        "wave_m": 60.0,
+        "simplify_m": 0.5,
     }
     reads = ("model",)
     margin = 16
@@ -75,7 +88,11 @@ class Learned(CentrelineMethod[LearnedParams]):
                 f"{self.scene.name}: is a radar scene, which the shipped model has never seen; use --method auto"
             )
         self.model = model = load_model(self.options.model)
-        self.params = params = resolve_parameters(model, self.params)
+        is_free = self.params.resolution_m is None and self.params.backbone is None and is_trained_here(model)
+        params = resolve_parameters(model, self.params)
+        if is_free and params.resolution_m and self.scene.gsd <= _FINE * params.resolution_m:
+            params = params.model_copy(update={"resolution_m": _CLOSER * params.resolution_m})
+        self.params = params
         resolution = model.spec.resolution_for(self.scene.gsd, params.resolution_m)
         self.grid = Grid.near(
             self.scene, resolution, preprocessing.input_roles(self.scene, model, params), upsample=True
@@ -127,6 +144,9 @@ class Learned(CentrelineMethod[LearnedParams]):
                     f"in such coarse pixels, roads are taken from a probability of {self.params.threshold:g} and not "
                     f"{usual:g} (`threshold` changes that)"
                 )
+        if self.params.threshold_share != 1:  # the record then holds what was used, and repeats the run
+            self.params = with_scaled_thresholds(self.params, self.params.threshold_share)
+            self.params = self.params.model_copy(update={"threshold_share": 1.0})
 
     def detect(self, tile: Tile) -> Lines:
         wanted = tile.core.grown(self.tracing_halo)
@@ -142,7 +162,23 @@ class Learned(CentrelineMethod[LearnedParams]):
     def close_gaps(self, tile: Tile, levels: Array, cells: Array, thinned: Array) -> Array | None:
         if not self.path_reach:
             return None
-        window = tile.window(tile.core.grown(self.path_reach))
+        # An end at the border leaves the scene. A path from it would run along the border to the other carriageway.
+        inner = self.grid.box.grown(-math.ceil(_LEAVING_M / self.grid.resolution))
+        window = tile.window(tile.core.grown(self.path_reach).clipped(inner))
         ends = gaps.loose_ends(tile.backend, thinned, tile.box[:2], window, self.spacing)
         limits = gaps.Limits(self.threshold_level, self.path_reach, self.params.path_doubt_m / self.grid.resolution)
         return gaps.with_paths(tile.backend, levels, cells, ends, limits)
+
+    def graded(self, graph: Graph) -> Graph:
+        if not self.params.least_chance:
+            return graph
+        seen = np.where(graph.confidence >= self.params.threshold, SURE, FAINT).astype(np.int8)
+        return replace(graph, attributes={SEEN: seen})
+
+    def weigh(self, graph: Graph, ground: Any) -> Graph:
+        """A lower threshold says that less is to be expected of a road, so confidences count relative to it."""
+        if not self.params.least_chance or not len(graph):
+            return graph
+        gain = LearnedParams.model_fields["threshold"].default / self.params.threshold
+        graph = evidence.weigh(pipeline.prune(graph, self.network, ground), ground, gain, self.params.least_chance)
+        return replace(graph, attributes={})

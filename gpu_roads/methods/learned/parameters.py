@@ -16,7 +16,7 @@ Role = Literal["pan", "coastal", "blue", "green", "yellow", "red", "rededge", "n
 _ROAD_NAMES = ("road", "street", "highway")
 # Other people's models mark whole surfaces, and are trained to be cut at a half.
 _USUAL_THRESHOLDS = {"threshold": 0.5, "low_threshold": 0.3}
-_USUAL_TRACING = _USUAL_THRESHOLDS | {"end_share": 1.0, "bridge_m": 16.0, "path_doubt_m": 15.0}
+_USUAL_TRACING = _USUAL_THRESHOLDS | {"end_share": 1.0, "bridge_m": 16.0, "path_doubt_m": 15.0, "least_chance": 0.0}
 # A mean of two is less extreme than either.
 _ACCURATE_THRESHOLDS = {"threshold": 0.6, "low_threshold": 0.35}
 
@@ -26,15 +26,17 @@ logger = logging.getLogger(__name__)
 class LearnedParams(CentrelineParams):
     """A model's metadata may hold any of these, in place of the defaults."""
 
-    threshold: float = Field(0.75, gt=0, le=1, description="this probability is road; less in coarse pixels")
-    low_threshold: float = Field(0.45, gt=0, le=1, description="this is road where it joins two roads")
+    threshold: float = Field(0.7, gt=0, le=1, description="this probability is road; less in coarse pixels")
+    low_threshold: float = Field(0.4, gt=0, le=1, description="this is road where it joins two roads")
+    threshold_share: float = Field(1.0, ge=0.1, le=1.2, description="of the default thresholds; less finds more road")
     end_share: float = Field(0.8, gt=0, le=1, description="a dead end runs on down to this share of the threshold")
     bridge_m: float = Field(30.0, ge=0, le=200, description="how far the low threshold reaches from a road")
     max_width_m: float = Field(40.0, gt=0, le=300, description="wider areas get no centreline")
-    path_m: float = Field(60.0, ge=0, le=100, description="the longest path through the probabilities over a gap")
+    path_m: float = Field(80.0, ge=0, le=100, description="the longest path through the probabilities over a gap")
     path_doubt_m: float = Field(
-        25.0, ge=0, le=1000, description="that path's length, each metre weighed by ln(threshold / probability)"
+        40.0, ge=0, le=1000, description="that path's length, each metre weighed by ln(threshold / probability)"
     )
+    least_chance: float = Field(0.4, ge=0, le=0.95, description="less likely stretches go, unless they save a detour")
     backbone: str | None = Field(
         None, description="facebook/dinov2-small or its folder, as the preset `accurate` sets it"
     )

@@ -144,6 +144,10 @@ class CentrelineMethod(Method[P]):
         self._require_roads(graph.segments)  # a tile may be smaller than a square
         return graph
 
+    def graded(self, graph: Graph) -> Graph:
+        """The traced lines, with the attributes that must outlast their simplification."""
+        return graph
+
     def connect(self, graph: Graph) -> Graph:
         chains, width = graph.chains, graph.width
         for _ in range(2):
@@ -152,6 +156,7 @@ class CentrelineMethod(Method[P]):
         graph = replace(graph, xy=graph.xy + graph.marks["shift"], width=width).with_marks()
         graph = graph.keep(~is_area[chains.of_edge])
         graph = cleaning.trim_weak_ends(graph, self.params.end_share * self.params.threshold - 0.5 / 255)
+        graph = self.graded(graph)
         # The steps that follow cost by the vertex, and most traced vertices add nothing.
         graph = smoothing.simplify(
             smoothing.smooth(graph, min(self.network.smooth_passes, 1)), self.network.simplify_m / 2

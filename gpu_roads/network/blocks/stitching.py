@@ -38,9 +38,11 @@ class _Strand:
     highway: str
     speed_kph: float
     layer: int
+    direction: int  # 1 if it is one-way as it now runs, -1 if against that
+    roundabout: bool
 
     def turn(self) -> None:
-        self.xy, self.ends = self.xy[::-1], self.ends[::-1]
+        self.xy, self.ends, self.direction = self.xy[::-1], self.ends[::-1], -self.direction
 
 
 def _own_nodes(found: BlockRoads) -> int:
@@ -87,7 +89,8 @@ class Stitcher:
         roads = chosen(found.roads, np.flatnonzero(_is_open(found)), slice(0))  # a view would keep the whole block
         own, far = (as_complex(np.ascontiguousarray(xy)).tolist() for xy in found.ports[:2])
         own_nodes, far_blocks = _own_nodes(found), found.ports.far_block.tolist()
-        rows = zip(*(getattr(roads, name).tolist() for name in ROAD_FIELDS), strict=True)
+        columns = *(getattr(roads, name) for name in ROAD_FIELDS), *map(roads.attributes.get, ("oneway", "roundabout"))
+        rows = zip(*(np.asarray(one).tolist() for one in columns), strict=True)
         for (start, past), row in zip(pairwise(roads.offsets.tolist()), rows, strict=True):
             strand = _Strand(roads.xy[start:past], [], *row[2:])
             for node in row[:2]:
@@ -114,6 +117,7 @@ class Stitcher:
             share = second.length / max(first.length + second.length, 1e-9)
             if share > 0.5:  # the blocks may differ on a road's class, and the longer part decides
                 first.highway, first.speed_kph, first.layer = second.highway, second.speed_kph, second.layer
+                first.direction, first.roundabout = second.direction, second.roundabout
             first.width += share * (second.width - first.width)
             first.confidence += share * (second.confidence - first.confidence)
             first.xy = np.concatenate([first.xy[:-1], second.xy[1:]])
@@ -137,6 +141,8 @@ class Stitcher:
 
     def _check(self, strand: _Strand) -> None:
         if not any(isinstance(end, _Port) for end in strand.ends):
+            if strand.direction < 0:
+                strand.turn()
             self._finished.append(strand)
 
     def _take_finished(self, like: Roads) -> Roads:
@@ -157,4 +163,9 @@ class Stitcher:
             node_xy=np.reshape([xy for xy, _, _ in nodes], (-1, 2)),
             node_degree=np.array([degree for _, degree, _ in nodes], np.int64),
             node_kind=np.array([kind for _, _, kind in nodes], object),
+            attributes={
+                "oneway": np.array([strand.direction != 0 for strand in strands]),
+                "roundabout": np.array([strand.roundabout for strand in strands]),
+                "component": np.zeros(len(strands), np.int64),
+            },
         )

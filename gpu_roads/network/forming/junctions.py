@@ -16,7 +16,7 @@ from gpu_roads.network.geometry import (
     overlapping_boxes,
     unit,
 )
-from gpu_roads.network.graph import Graph
+from gpu_roads.network.graph import ON_RING, Graph
 from gpu_roads.network.lines import Floats, Indices
 
 _MERGING_ROUNDS, _UNTANGLING_ROUNDS = 3, 5
@@ -156,7 +156,7 @@ def _sharpest_fork(graph: Graph, width: Floats, end: Indices) -> Floats:
 def straighten_junctions(graph: Graph) -> Graph:
     """Move each junction to where its arms point. Thinning bends them within a road's width of it."""
     chains = graph.chains
-    end = chains.ends_where(graph.degree > 2)
+    end = chains.ends_where((graph.degree > 2) & ~graph.marks.get(ON_RING, np.False_))
     if not len(end):
         return graph
     vertex, count = chains.vertex_at(end), len(graph.xy)

@@ -7,8 +7,8 @@ import numpy as np
 from pydantic import Field
 
 from gpu_roads.config import Params
-from gpu_roads.network.forming import cleaning, duplicates, gaps, junctions, outline, smoothing
-from gpu_roads.network.graph import Graph
+from gpu_roads.network.forming import cleaning, duplicates, gaps, junctions, loops, outline, smoothing
+from gpu_roads.network.graph import ON_RING, Graph
 from gpu_roads.network.highways import FAR_M, SPEEDS_KPH
 
 if TYPE_CHECKING:
@@ -38,11 +38,18 @@ class NetworkParams(Params):
     stub_m: float = Field(30.0, ge=0, le=500, description="shorter dead ends go if they hug another road")
     stub_deg: float = Field(25.0, ge=0, le=90, description="the angle under which a dead end hugs a road")
     rung_m: float = Field(0.0, ge=0, le=100, description="shorter faint links between roads side by side go")
+    bubble_m: float = Field(0.0, ge=0, le=30, description="the two sides of a short loop this narrow become one road")
+    pinch_m: float = Field(0.0, ge=0, le=200, description="carriageways that run together for less are kept apart")
     min_network_m: float = Field(30.0, ge=0, le=100_000, description="connected parts shorter in all go")
     border_m: float = Field(4.0, ge=0, le=100, description="ends this near the border, plus their width, run on to it")
     smooth_passes: int = Field(2, ge=0, le=50, description="rounds of smoothing")
+    wave_m: float = Field(0.0, ge=0, le=100, description="shorter waves in a road are evened out")
     simplify_m: float = Field(0.3, ge=0, le=20, description="vertices that change a road by less go")
     overpasses: bool = Field(True, description="false makes a junction of every crossing")
+    driving_side: Literal["auto", "left", "right", "unknown"] = Field(
+        "auto", description="for one-way roads; auto goes by the scene's place, and unknown leaves all two-way"
+    )
+    main_roads_only: bool = Field(False, description="keep only tertiary roads and greater ones")
     speeds_kph: dict[Highway, Speed] = Field({}, description="speeds by class, in place of the usual ones")
     fusion_m: float = Field(8.0, gt=0, le=100, description="lines of fused scenes within this are one road")
     fusion_deg: float = Field(30.0, ge=0, le=90, description="if they run alike within this angle")
@@ -102,6 +109,12 @@ def clean(graph: Graph, params: NetworkParams, area: Any) -> Graph:
     graph = prune(graph, params, area)
     if params.touch_m and params.undershoot_m and len(graph):  # ends that only a spur had kept from their road
         graph = gaps.extend_undershoots(graph, min(params.touch_m, params.undershoot_m))
+    if params.smooth_passes and len(graph):  # before the steps that would make polygons of them
+        graph = loops.round_roundabouts(graph)
+    if params.bubble_m and len(graph):
+        graph = loops.close_bubbles(graph, params.bubble_m)
+    if params.pinch_m and len(graph):
+        graph = loops.part_carriageways(graph.densified(_SMOOTH_STEP_M), params.pinch_m)
     # Merging would shrink a short rung, and so cross its two roads. It also lays bare those that a pinhole had doubled.
     graph = junctions.merge_junctions(_without_rungs(graph, params), params.junction_m, params.junction_widths)
     graph = _without_rungs(graph, params)
@@ -114,6 +127,10 @@ def clean(graph: Graph, params: NetworkParams, area: Any) -> Graph:
         # Straightening brings the two halves of a slanted crossing together.
         graph = junctions.untangle(graph, min(params.junction_m, _ONE_PLACE_M))
         graph = smoothing.smooth(graph, params.smooth_passes)
+        if ON_RING in graph.marks:
+            graph = loops.round_roundabouts(graph)
+    if params.wave_m:
+        graph = smoothing.even_out(graph, params.wave_m / 2)
     if params.border_m:
         graph = outline.reach_border(graph, area, params.border_m)
     # Moved vertices may have carried a road across its neighbour, and only an overpass may cross with no node.

@@ -1,18 +1,19 @@
 """Each road's class, in OpenStreetMap's words, and the speed that goes with it.
 
 Two perceptrons classify each place on a stroke. The first sees the shape alone, and the second also what the first
-made of the roads around. Their weights come from `python -m bench.traffic DATA --fit`.
+made of the roads around. A third step weighs that with the road's prominence, to tell main roads from streets. The
+weights come from `python -m bench.traffic DATA --fit`.
 """
 
-import json
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from gpu_roads.backend.graphs import groups_of
 from gpu_roads.network.chains import Chains
+from gpu_roads.network.geometry import least_in_group
 from gpu_roads.network.highways import (
     FAR_M,
     FIRST_LINK,
@@ -24,14 +25,19 @@ from gpu_roads.network.highways import (
     TERTIARY,
 )
 from gpu_roads.network.lines import Flags, Floats, Indices
+from gpu_roads.network.perceptron import Perceptron, logits_of, read_stages
+from gpu_roads.network.traffic.prominence import prominence
 from gpu_roads.network.traffic.shape import Shape
-from gpu_roads.network.traffic.strokes import STEP_M
+from gpu_roads.network.traffic.strokes import STEP_M, Strokes
 
 WEIGHTS = Path(__file__).with_name("classes.json")
 # A link is a stroke up to this long that leaves a longer one in a fork. One of a lesser road is a slip lane.
 _LINK_M, _SLIP_M = 800.0, 200.0
 # A service road is a dead end up to this long, or a short road that is narrower than this.
 _DRIVE_M, _LANE_M, _LANE_WIDTH_M = 60.0, 200.0, 4.5
+_ONE_CLASS_M = 1500.0  # to each side, over which a stroke is a main road or none
+_LEAST_MAIN_M = 400.0  # of main roads that hang together; an end at the border stands for half of that
+_INNER_M = 35.0  # a shorter stroke between junctions is a part of one
 # The perceptrons have seen no widths. So each metre over the first number, up to the second, adds to the logits:
 # a lane is 3.5 m wide, and a street seldom has more than two.
 _WIDE_M = (11.0, 21.0)
@@ -41,27 +47,35 @@ _LOGITS_PER_M = np.array([0.15, 0.3, 0.25, 0.15, 0.0], np.float32)[:, None]
 _LIKELY, _CONFIDENT, _MOTORWAY_M, _CUT_MOTORWAY_M = 0.15, 0.75, 2500.0, 300.0
 # Main roads are rare, so a place is taken as a lesser road only from a little over even odds.
 _LESSER = 0.55
-
-Perceptron = list[tuple[Floats, Floats]]
-
-
-@cache
-def _stages() -> list[Perceptron]:
-    stages = json.loads(WEIGHTS.read_text())["stages"]
-    return [[(np.float32(layer["weights"]), np.float32(layer["bias"])) for layer in stage] for stage in stages]  # type: ignore[misc]
+_MAIN_LOGIT = -0.4  # F1 is best where the odds need be a little under even
 
 
 def belief_of(perceptron: Perceptron, features: Floats, more_logits: Floats | float = 0.0) -> Floats:
     """The probabilities (classes, places) for features (features, places)."""
-    for number, (weights, bias) in enumerate(perceptron):
-        features = weights @ (np.maximum(features, 0) if number else features) + bias[:, None]
-    logits = features + more_logits
+    logits = logits_of(perceptron, features) + more_logits
     odds = np.exp(logits - logits.max(axis=0))
     return np.asarray(odds / odds.sum(axis=0))
 
 
 def second_features(shape: Shape, first: Perceptron) -> Floats:
     return np.concatenate([shape.features, shape.company(belief_of(first, shape.features)[: TERTIARY + 1])])
+
+
+def _through_junctions(strokes: Strokes, of_road: Indices, roundabout: Indices) -> Indices:
+    """The short strokes and rings of a junction have the class of the second greatest road that enters it."""
+    graph, chains = strokes.graph, strokes.graph.chains
+    is_inner = (chains.mean(strokes.chains.lengths[strokes.chains.of_edge]) < _INNER_M) & (
+        graph.degree[chains.ends] > 2
+    ).all(axis=1)
+    is_inner[chains.of_edge[roundabout]] = True
+    count, junction = groups_of(len(graph.xy), *chains.ends[is_inner].T)
+    at, grade = junction[chains.ends[~is_inner]].ravel(), np.where(of_road < FIRST_LINK, of_road, of_road - FIRST_LINK)
+    entering, second = grade[~is_inner].repeat(2).clip(PRIMARY, RESIDENTIAL), np.full(count, RESIDENTIAL)
+    entering[least_in_group(at, entering)] = RESIDENTIAL
+    np.minimum.at(second, at, entering)
+    second = second[junction[chains.ends[:, 0]]]
+    is_kept = ~is_inner | (grade == MOTORWAY) | ((grade < second) & (second < RESIDENTIAL))
+    return np.where(is_kept, of_road, second)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +91,7 @@ class Classes:
     @cached_property
     def belief(self) -> Floats:
         """The probabilities (classes, places), evened along each stroke so that it keeps its class at junctions."""
-        first, second = _stages()
+        first, second = read_stages(WEIGHTS)[:2]
         by_width = _LOGITS_PER_M * (self._width.clip(*_WIDE_M) - _WIDE_M[0])
         return self.shape.strokes.mean_within(belief_of(second, second_features(self.shape, first), by_width), FAR_M)
 
@@ -97,13 +111,23 @@ class Classes:
         return belief * (confident_m >= np.where(goes_on, _CUT_MOTORWAY_M, _MOTORWAY_M))[stretch] * is_likely
 
     @cached_property
+    def signs(self) -> Floats:
+        """Of a main road, at each place. The shape tells more of two carriageways than of one."""
+        strokes, chance = self.shape.strokes, (1 - self.belief[RESIDENTIAL]).clip(0.02, 0.98)
+        by_shape, is_dual = np.log(chance / (1 - chance)), self.shape.far("dual")
+        return np.vstack([by_shape, by_shape * is_dual, prominence(strokes, self.is_cut_off)])
+
+    @cached_property
     def of_place(self) -> Indices:
         """Primary and secondary roads look alike, so they are first weighed together against the lesser ones."""
         belief = self.belief
         main = np.where(belief[MOTORWAY] + belief[PRIMARY] > belief[SECONDARY], PRIMARY, SECONDARY)
-        lesser = np.where(belief[TERTIARY] > belief[RESIDENTIAL], TERTIARY, RESIDENTIAL)
+        is_street = (
+            self.shape.strokes.mean_within(logits_of(read_stages(WEIGHTS)[2], self.signs), _ONE_CLASS_M)[0]
+            < _MAIN_LOGIT
+        )
         is_lesser = belief[TERTIARY] + belief[RESIDENTIAL] > _LESSER
-        return np.select([self.motorway > 0, is_lesser], [MOTORWAY, lesser], main)
+        return np.select([self.motorway > 0, is_street, is_lesser], [MOTORWAY, RESIDENTIAL, TERTIARY], main)
 
     def _is_link(self) -> Flags:
         strokes = self.shape.strokes
@@ -128,11 +152,16 @@ class Classes:
         is_minor = (is_dead_end & (length <= _DRIVE_M)) | ((self._width < _LANE_WIDTH_M) & (length <= _LANE_M))
         return is_minor & (self.of_place == RESIDENTIAL)
 
-    def of_edges(self) -> Indices:
-        """Each edge's place in `HIGHWAYS`; a road has that of its middle."""
+    def of_edges(self, roundabout: Indices) -> Indices:
+        """Each edge's place in `HIGHWAYS`; a road has that of its middle. `roundabout` lists the edges of rings."""
         strokes, chains = self.shape.strokes, self.shape.strokes.graph.chains
         code = np.where(self._is_service(), SERVICE, self.of_place + FIRST_LINK * self._is_link())
         middle = (chains.offsets[:-1] + chains.offsets[1:] - 2) // 2 - np.arange(len(chains))
         of_road = code[strokes.place_of_edge[chains.steps[middle]]]
         of_road[self.ramps] = FIRST_LINK + MOTORWAY
-        return of_road[chains.of_edge]
+        of_road = _through_junctions(strokes, of_road, roundabout)
+        is_main = ~np.isin(of_road, (RESIDENTIAL, SERVICE))
+        count, group = groups_of(len(self.is_cut_off), *chains.ends[is_main].T)
+        seen = chains.lengths + _LEAST_MAIN_M / 2 * self.is_cut_off[chains.ends].sum(axis=1)
+        is_scrap = np.bincount(group[chains.ends[:, 0]], seen * is_main, count) < _LEAST_MAIN_M
+        return np.where(is_main & is_scrap[group[chains.ends[:, 0]]], RESIDENTIAL, of_road)[chains.of_edge]

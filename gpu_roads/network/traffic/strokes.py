@@ -9,7 +9,7 @@ from gpu_roads.network.chains import Chains, other_half, pair_at_plain_vertices
 from gpu_roads.network.forming.junctions import sibling_ends
 from gpu_roads.network.geometry import degrees_between, mutual_best, ranks_within, unit
 from gpu_roads.network.graph import Graph
-from gpu_roads.network.lines import Floats, Indices
+from gpu_roads.network.lines import Flags, Floats, Indices
 
 STEP_M = 25.0
 # An arm's direction is taken between these distances from its junction, for it is bent nearer in.
@@ -97,6 +97,14 @@ class Strokes:
         along[entered] = chains.stations[start] - chains.stations[chains.offsets[chains.of_edge[chains.steps]]]
         along[other_half(entered)] = along[entered] + self.graph.lengths[chains.steps]
         return along
+
+    @cached_property
+    def runs_with(self) -> Flags:
+        """Whether each edge is drawn as its stroke runs."""
+        return np.asarray(np.less_equal(*self._along_at_halves.reshape(-1, 2).T))
+
+    def at_places(self, *per_edge: Floats) -> Floats:
+        return np.stack([values[self.edge_of_place] for values in per_edge])
 
     def _place(self, stroke: Indices, along: Floats) -> Indices:
         place = self.first_place[stroke] + (along / np.maximum(self._spacing[stroke], 1e-9)).astype(np.int64)

@@ -15,8 +15,9 @@ _WHOLE_PIXELS = 2048 * 2048
 class Probe:
     """Reads on first use only: most scenes need no look."""
 
-    def __init__(self, dataset: DatasetReader) -> None:
-        self._dataset = dataset
+    def __init__(self, dataset: DatasetReader, covered: NDArray[Any] | None = None) -> None:
+        """`covered` are the boxes of pixels that hold data, where only some do."""
+        self._dataset, self._covered = dataset, covered
         self._bands = list(range(1, min(dataset.count, 8) + 1))
 
     @cached_property
@@ -27,6 +28,11 @@ class Probe:
             return [self._dataset.read(self._bands)]
         rows, cols = min(height, _SIDE), min(width, _SIDE)
         places = [((width - cols) * i // 6, (height - rows) * j // 6) for j in (1, 3, 5) for i in (1, 3, 5)]
+        if (boxes := self._covered) is not None and len(boxes):
+            is_covered = np.all((boxes[:, None, :2] <= places) & (boxes[:, None, 2:] > places), axis=2).sum(axis=0) > 0
+            middles = (boxes[:, :2] + boxes[:, 2:] - (cols, rows))[np.linspace(0, len(boxes) - 1, 9).astype(int)] // 2
+            middles = middles.clip(0, (width - cols, height - rows)).astype(int)
+            places = np.where(np.reshape(is_covered, (-1, 1)), places, middles).tolist()
         return [self._dataset.read(self._bands, window=Window(col, row, cols, rows)) for col, row in places]
 
     @cached_property

@@ -23,18 +23,19 @@ from rasterio.io import DatasetReader
 from gpu_roads.backend import Backend, get_backend
 from gpu_roads.errors import RunError
 from gpu_roads.ops.samples import FILLED, GAP
+from gpu_roads.scene.georef import apply_affine
 from gpu_roads.scene.grid import Box, Grid, Patch
 from gpu_roads.scene.pixels.collars import FRINGE, fill_side, may_hold_collar, remove_collar
 from gpu_roads.scene.pixels.resample import Samples, decode, is_as_stored, sample_type
 from gpu_roads.scene.scene import Scene
-from gpu_roads.scene.sources.rasters import open_scene_file, reading
+from gpu_roads.scene.sources.rasters import open_dataset, open_scene_file, reading
 from gpu_roads.support.remote import retried
 
 CHUNK = 512
 # The cache holds so much for each thread that reads, and at least for two.
 _CACHE_BYTES = 80 << 20
 _SHARE_AHEAD = 0.8
-_OPEN_SCENES = 2
+_OPEN_SCENES, _RESAMPLING_REACH = 2, 4
 # GDAL keeps an open file's blocks; closing the file frees them without touching global settings.
 _HANDLE_BYTES, _STRIP_HANDLE_BYTES = 24 << 20, 320 << 20
 
@@ -90,6 +91,12 @@ def _as_reader() -> Iterator[None]:
 @contextmanager
 def _dataset_for(grid: Grid, box: Box) -> Iterator[DatasetReader]:
     scene = grid.scene
+    if scene.layout is not None:
+        corners = apply_affine(grid.to_source, np.array(box.grown(_RESAMPLING_REACH))[[[0, 1], [2, 3], [0, 3], [2, 1]]])
+        near = scene.layout.vrt([*corners.min(axis=0) - _RESAMPLING_REACH, *corners.max(axis=0) + _RESAMPLING_REACH])
+        with reading(near, scene.name), open_dataset(near) as dataset:
+            yield dataset
+        return
     with _lock:
         handle = next((handle for handle in reversed(_idle) if handle.token == scene.token), None)
         if handle is not None:

@@ -10,7 +10,7 @@ from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
 from gpu_roads.scene.bands.scaling import Scaling, scaled
-from gpu_roads.scene.sources.rasters import mosaic_coverage
+from gpu_roads.scene.sources.coverage import covered_boxes
 
 _SIDE, _WINDOWS = 512, 16
 _MOST_LISTED = 12
@@ -34,7 +34,7 @@ class Survey:
     @classmethod
     def of(cls, dataset: DatasetReader, bands: list[int], scaling: Scaling) -> "Survey":
         """Read windows until enough of them show more than one value. Of the blank ones, one of each value is kept."""
-        boxes = mosaic_coverage(dataset)
+        boxes = covered_boxes(dataset)
         corners = [
             (x, y)
             for left, top, right, bottom in ([(0, 0, *dataset.shape[::-1])] if boxes is None else boxes.tolist())

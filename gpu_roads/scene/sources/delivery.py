@@ -11,7 +11,8 @@ from gpu_roads.scene.bands import sentinel2
 from gpu_roads.scene.bands.names import POLARISATIONS, RGB, role_named, roles_by_number
 from gpu_roads.scene.bands.probe import Probe
 from gpu_roads.scene.bands.roles import alpha_is_imagery, find_roles
-from gpu_roads.scene.sources.grouping import Group, band_in_name, is_pair, sort_files
+from gpu_roads.scene.sources import mosaic
+from gpu_roads.scene.sources.grouping import Group, Sheets, Tiles, band_in_name, is_pair, sort_files
 from gpu_roads.scene.sources.rasters import files_in, open_dataset, reading
 from gpu_roads.scene.sources.stac import Item, read_items
 from gpu_roads.scene.sources.stac_assets import Asset, AssetBand
@@ -36,12 +37,18 @@ class Delivery:
     sharpening_band: int | None = None
     guesses: tuple[str, ...] = ()
     fault: str | None = None  # why it cannot be used, unless the user names the bands
+    layout: mosaic.Layout | None = None
+    placing: str | None = None  # how it got its place, if it had none
 
 
 def location_of(source: Source) -> Location:
     """What stands for a scene, even for one of several files."""
     if isinstance(source, Item):
         return Location.of(source.assets[0].href if len(source.assets) == 1 else f"{source.file}#{source.id}")
+    if isinstance(source, Tiles):
+        return Location.of(source.files[0].rsplit("/", 3)[0])
+    if isinstance(source, Sheets):
+        return Location.of(os.path.commonpath(source.files))
     if isinstance(source, Group):
         is_single = len(source.files) == 1
         return Location.of(
@@ -74,12 +81,33 @@ def together(sources: Sequence[str | os.PathLike[str]], *, sharpen: bool) -> lis
     return list(in_order)
 
 
+def as_mosaic(sources: Sequence[Source]) -> Source:
+    """All the scenes of some files, folders and zips as one."""
+    named = [os.path.abspath(file) for source in sources for file in files_of(source)]
+    if absent := [file for file in named if not os.path.exists(file) and "/vsizip/" not in file]:
+        raise InputError(
+            f"{Location.of(absent[0]).shown}: is no local file or folder, which --mosaic needs; check the path"
+        )
+    scenes = sort_files(file for one in named for file in files_in(one) or [one]).scenes
+    if len(scenes) < 2:
+        return _the_only(name_of(sources[0]), scenes, [])
+    files = tuple(file for group in scenes for file in group.files)
+    return Sheets(os.path.basename(os.path.commonpath(files)), files)
+
+
 def resolve(source: Source, name: str | None = None) -> Delivery:
     name = name or name_of(source)
     if isinstance(source, Item):
         if source.fault is not None:
             raise InputError(source.fault)
         return _of_assets(name, source.assets, source.evidence, (source.file,))
+    if isinstance(source, Tiles):
+        layout, placing = mosaic.of_tiles(location_of(source).path, source.files)
+        return Delivery(name, layout.vrt(), source.files, layout=layout, placing=placing)
+    if isinstance(source, Sheets):
+        sheets = [resolve(group) for group in sort_files(source.files).scenes]
+        layout = mosaic.of_sheets([one.path for one in sheets], [one.name for one in sheets])
+        return replace(sheets[0], name=name, path=layout.vrt(), files=source.files, layout=layout)
     if isinstance(source, Group):
         assets = [Asset(file, (AssetBand(band_in_name(file)),), sentinel2.offset_tags(file)) for file in source.files]
         return _of_assets(name, assets, " ".join(source.files))
@@ -101,7 +129,11 @@ def resolve(source: Source, name: str | None = None) -> Delivery:
 
 def _the_only(name: str, scenes: Sequence[Source], names: Sequence[str]) -> Source:
     if len(scenes) != 1:
-        way_out = f"name one, such as {names[0]}, or use `gpu-roads batch`" if scenes else "give a raster"
+        way_out = (
+            f"name one, such as {names[0]}, pass --mosaic if they adjoin, or use `gpu-roads batch`"
+            if scenes
+            else "give a raster"
+        )
         raise InputError(f"{name}: is a folder or archive that holds {len(scenes)} scenes; {way_out}")
     return scenes[0]
 

@@ -10,6 +10,7 @@ from itertools import takewhile
 from typing import NamedTuple
 
 from gpu_roads.errors import InputError
+from gpu_roads.scene.sources.mosaic import tile_sets
 from gpu_roads.scene.sources.rasters import is_raster, open_dataset, reading
 from gpu_roads.scene.sources.stack import place_on
 from gpu_roads.support.location import is_special
@@ -60,6 +61,14 @@ class Group(NamedTuple):
     files: tuple[str, ...]
 
 
+class Sheets(Group):
+    """The files of scenes that are run as one mosaic."""
+
+
+class Tiles(Group):
+    """Those of a web map, in folders Z/X/Y."""
+
+
 @dataclass
 class Sorted:
     scenes: list[Group] = field(default_factory=list)
@@ -67,7 +76,8 @@ class Sorted:
 
 
 def stem_of(file: str) -> str:
-    return os.path.splitext(os.path.basename(file))[0]
+    name = file.rpartition("/")[2]
+    return name.rpartition(".")[0] or name
 
 
 def _scene_and_band(file: str) -> re.Match[str] | None:
@@ -168,7 +178,7 @@ def _take_band_files(files: list[str], result: Sorted) -> list[str]:
     stems = {key: key[1] or os.path.basename(key[0]) for key in groups}
     result.scenes += [Group(stems[key], tuple(members)) for key, members in groups.items()]
     taken = {file for members in groups.values() for file in members}
-    for file in files:
+    for file in files if groups else ():
         for layer in _LAYER.finditer(name := "_" + stem_of(file)):
             if layer.end() == len(name) and (key := (_home(file), name[1 : layer.start()])) in groups:
                 result.left_out[file] = f"it is a layer of {stems[key]} that shows no ground"
@@ -184,8 +194,8 @@ def _common_stem(first: str, second: str) -> str:
 def _take_pairs(files: list[str], result: Sorted) -> list[str]:
     candidates = defaultdict(list)
     for file in files:
-        parent, folder = os.path.split(os.path.dirname(file))
-        if (plain := _PART.sub("", stem_of(file))) != stem_of(file):
+        if (plain := _PART.sub("", stem := stem_of(file))) != stem:
+            parent, folder = os.path.split(os.path.dirname(file))
             candidates[parent, re.sub(r"_\d{3}$", "", _PART.sub("", folder)), plain].append(file)
     pairs = [members for members in candidates.values() if len(members) == 2 and is_pair(*members)]
     result.scenes += [Group(_common_stem(*pair), tuple(pair)) for pair in pairs]
@@ -196,6 +206,9 @@ def _take_pairs(files: list[str], result: Sorted) -> list[str]:
 def sort_files(files: Iterable[str]) -> Sorted:
     """Sort files into scenes: products, files of bands, panchromatic and multispectral pairs, and single rasters."""
     listed, result = sorted(files), Sorted()
+    result.scenes += [Tiles(os.path.basename(folder), tuple(tiles)) for folder, tiles in tile_sets(listed).items()]
+    if in_sets := {file for group in result.scenes for file in group.files}:
+        listed = [file for file in listed if file not in in_sets]
     main = {os.path.splitext(file)[0] for file in listed if is_raster(file) and not file.lower().endswith(_PICTURES)}
     result.left_out = {file: reason for file in listed if (reason := _why_no_scene(file, main))}
     rest = [file for file in listed if file not in result.left_out]

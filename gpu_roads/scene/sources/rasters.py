@@ -5,11 +5,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Protocol
-from xml.etree import ElementTree
 
-import numpy as np
 import rasterio
-from numpy.typing import NDArray
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 
@@ -130,21 +127,3 @@ def open_dataset(path: str, **options: str) -> DatasetReader:
     if dataset.count > MAX_BANDS:
         raise InputError(f"{path}: has over {MAX_BANDS} bands; copy out the bands you need with gdal_translate -b")
     return dataset
-
-
-def mosaic_coverage(dataset: DatasetReader) -> NDArray[np.float64] | None:
-    """The pixel boxes (left, top, right, bottom) that a VRT's sources fill; None if all may hold data."""
-    if dataset.driver != "VRT":
-        return None
-    root = ElementTree.fromstring(dataset.tags(ns="xml:VRT").get("xml:VRT", "<VRTDataset/>"))
-    band = root.find("VRTRasterBand")
-    if band is None or "subClass" in root.attrib or "subClass" in band.attrib:
-        return None
-    boxes = []
-    for source in band:
-        if source.tag.endswith("Source"):
-            if (rect := source.find("DstRect")) is None:
-                return None
-            left, top, width, height = (float(rect.attrib[key]) for key in ("xOff", "yOff", "xSize", "ySize"))
-            boxes.append((left, top, left + width, top + height))
-    return np.array(boxes, np.float64).reshape(-1, 4)

@@ -51,7 +51,7 @@ def place_on(dataset: DatasetReader, reference: DatasetReader) -> tuple[float, f
     return (left, top, width, height) if dataset.crs == reference.crs and is_straight and overlaps else None
 
 
-def _add_tags(parent: Element, tags: dict[str, str], **domain: Any) -> None:
+def add_tags(parent: Element, tags: dict[str, str], **domain: Any) -> None:
     metadata = SubElement(parent, "Metadata", **domain)
     for key, value in tags.items():
         SubElement(metadata, "MDI", key=key).text = value.encode(errors="replace").decode()
@@ -63,9 +63,9 @@ def _header(reference: DatasetReader, tags: dict[str, str]) -> Element:
         SubElement(root, "SRS").text = reference.crs.to_wkt()
     if is_placed(reference):
         SubElement(root, "GeoTransform").text = ",".join(map(repr, reference.transform.to_gdal()))
-    _add_tags(root, reference.tags() | tags)
+    add_tags(root, reference.tags() | tags)
     if reference.rpcs:
-        _add_tags(root, reference.tags(ns="RPC"), domain="RPC")
+        add_tags(root, reference.tags(ns="RPC"), domain="RPC")
     if (points := reference.gcps)[0]:
         listed = SubElement(root, "GCPList", Projection=points[1].to_wkt() if points[1] else "")
         for point in points[0]:
@@ -95,16 +95,16 @@ def stacked(name: str, bands: Sequence[Band], reference: DatasetReader, tags: di
         for key, value in values.items():
             if value is not None:
                 SubElement(element, key).text = str(value)
-        _add_tags(element, {**band.tags} | dataset.tags(band.number) | dataset.tags(band.number, "IMAGERY"))
+        add_tags(element, {**band.tags} | dataset.tags(band.number) | dataset.tags(band.number, "IMAGERY"))
         source = SubElement(element, "SimpleSource", {"resampling": "bilinear"} if place[2] > dataset.width else {})
-        SubElement(source, "SourceFilename").text = _gdal_name(band.path)
+        SubElement(source, "SourceFilename").text = gdal_name(band.path)
         SubElement(source, "SourceBand").text = str(band.number)
         for tag, box in (("SrcRect", (0, 0, dataset.width, dataset.height)), ("DstRect", place)):
             SubElement(source, tag, dict(zip(("xOff", "yOff", "xSize", "ySize"), map(repr, box), strict=True)))
     return tostring(root, "unicode")
 
 
-def _gdal_name(path: str) -> str:
+def gdal_name(path: str) -> str:
     """Inside a VRT, a URL needs the prefix that rasterio would have given it."""
     scheme, mark, rest = path.partition("://")
     if not mark or path.startswith("/vsi"):

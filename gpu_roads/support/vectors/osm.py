@@ -1,7 +1,8 @@
 """The ways of an OpenStreetMap file on which anything travels, with all their tags."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import groupby
 from typing import Any
@@ -47,7 +48,7 @@ def _runs(places: list[Place]) -> Any:
     return shapely.MultiLineString([run for run in runs if len(run) > 1])
 
 
-def _places(file: Any, ids: set[int]) -> dict[int, Place]:
+def places_of(file: Any, ids: set[int]) -> dict[int, Place]:
     import osmium
 
     places: dict[int, Place] = {}
@@ -59,7 +60,7 @@ def _places(file: Any, ids: set[int]) -> dict[int, Place]:
     return places
 
 
-def _ways(file: Any, *filters: Any) -> Iterable[Any]:
+def travelled_ways(file: Any, *filters: Any) -> Iterable[Any]:
     import osmium
 
     ways = osmium.FileProcessor(file, osmium.osm.WAY).with_filter(osmium.filter.KeyFilter(*_KEYS))
@@ -77,13 +78,13 @@ def _all_ways(file: Any) -> list[tuple[int, dict[str, str], Any]]:
     with osmium.io.Reader(file, osmium.osm.NODE) as reader:
         osmium.apply(reader, locations)
     factory, found, broken = osmium.geom.WKBFactory(), [], dict[int, list[tuple[int, Place]]]()
-    for way in _ways(file, locations):
+    for way in travelled_ways(file, locations):
         try:
             line = shapely.from_wkb(factory.create_linestring(way))
         except (osmium.InvalidLocationError, RuntimeError):
             line, broken[way.id] = None, [(n.ref, (n.lon, n.lat) if n.location.valid() else None) for n in way.nodes]
         found.append((way.id, dict(way.tags), line))
-    new = _places(file, {ref for nodes in broken.values() for ref, _ in nodes if ref < 0})
+    new = places_of(file, {ref for nodes in broken.values() for ref, _ in nodes if ref < 0})
     return [
         (number, tags, _runs([place or new.get(ref) for ref, place in broken[number]]) if line is None else line)
         for number, tags, line in found
@@ -97,21 +98,26 @@ def _ways_within(file: Any, location: Location, within: Window) -> list[tuple[in
     near = ogr.read(replace(location, layer="lines"), (LINES,), within, ["osm_id"])
     lines = dict(zip(map(int, near.columns["osm_id"]), near.geometries, strict=True))
     found, broken = [], {}
-    for way in _ways(file, osmium.filter.IdFilter(lines)) if lines else ():
+    for way in travelled_ways(file, osmium.filter.IdFilter(lines)) if lines else ():
         found.append((way.id, dict(way.tags)))
         if shapely.get_num_coordinates(lines[way.id]) != len(way.nodes):
             broken[way.id] = [node.ref for node in way.nodes]
-    places = _places(file, {ref for refs in broken.values() for ref in refs})
+    places = places_of(file, {ref for refs in broken.values() for ref in refs})
     lines |= {number: _runs([places.get(ref) for ref in refs]) for number, refs in broken.items()}
     return [(number, tags, lines[number]) for number, tags in found]
 
 
-def read(location: Location, within: Window | None) -> Features:
+@contextmanager
+def opened(location: Location) -> Iterator[Any]:
     import osmium
 
+    with open(location.path, "rb") as stream:  # osmium takes some names for URLs, and only UTF-8 ones
+        yield osmium.io.File(f"/dev/fd/{stream.fileno()}", "osm" if location.suffix == ".osm" else "pbf")
+
+
+def read(location: Location, within: Window | None) -> Features:
     try:
-        with open(location.path, "rb") as stream:  # osmium takes some names for URLs, and only UTF-8 ones
-            file = osmium.io.File(f"/dev/fd/{stream.fileno()}", "osm" if location.suffix == ".osm" else "pbf")
+        with opened(location) as file:
             ways = _all_ways(file) if within is None else _ways_within(file, location, within)
     except (OSError, RuntimeError, ValueError) as error:
         raise InputError(

@@ -3,7 +3,8 @@
 import logging
 import os
 import zipfile
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -73,6 +74,20 @@ def _read_file(location: Location, dimensions: tuple[int, ...], within: Window |
     return replace(found, record=record.parsed(sidecar.read_bytes())) if sidecar.is_file() else found
 
 
+@contextmanager
+def local_files(location: Location, *, for_roads: bool) -> Iterator[list[Location]]:
+    """The vector files of a location, downloaded and unpacked where they need to be."""
+    with ExitStack() as stack:
+        is_one_file = location.suffix in {*_ALL_SUFFIXES, *packed.SUFFIXES} - {".shp", ".gdb", ".tab"}
+        if location.path.startswith(("http://", "https://")) and is_one_file:
+            location = stack.enter_context(packed.downloaded(location))
+        files = [location]
+        if location.suffix in packed.SUFFIXES and location.path == location.file:
+            suffixes = VECTOR_SUFFIXES - _DOUBTFUL_SUFFIXES, _DOUBTFUL_SUFFIXES
+            files = stack.enter_context(packed.unpacked(location, *suffixes, for_roads=for_roads))
+        yield files
+
+
 def _read(source: Any, dimensions: tuple[int, ...], within: Window | None, attributes: bool) -> Features:
     if isinstance(source, Features):
         return source
@@ -84,14 +99,7 @@ def _read(source: Any, dimensions: tuple[int, ...], within: Window | None, attri
     location.require_regular()
     if location.file is None and not location.is_remote and not location.path.startswith("/vsi"):
         raise InputError(f"{location.name}: no such file; check the path")
-    with ExitStack() as stack:
-        is_one_file = location.suffix in {*_ALL_SUFFIXES, *packed.SUFFIXES} - {".shp", ".gdb", ".tab"}
-        if location.path.startswith(("http://", "https://")) and is_one_file:
-            location = stack.enter_context(packed.downloaded(location))
-        files = [location]
-        if location.suffix in packed.SUFFIXES and location.path == location.file:
-            suffixes = VECTOR_SUFFIXES - _DOUBTFUL_SUFFIXES, _DOUBTFUL_SUFFIXES
-            files = stack.enter_context(packed.unpacked(location, *suffixes, for_roads=min(dimensions) == LINES))
+    with local_files(location, for_roads=min(dimensions) == LINES) as files:
         return joined([_read_file(file, dimensions, within, attributes) for file in files])
 
 

@@ -69,7 +69,7 @@ def through_optics(image: Tensor, upsampling: float, rng: Generator) -> Tensor:
         image = image + noise(rng) * rng.uniform(0, 0.15 * upsampling)
     if upsampling > 1:
         # A coarse scene varies less, and standardising it makes up for that.
-        return coarsened(image, upsampling, sharp=rng.random() < 0.7) * upsampling ** rng.uniform(0, 0.25)
+        return coarsened(image, upsampling, sharp=rng.random() < 0.4) * upsampling ** rng.uniform(0, 0.25)
     if rng.random() < 0.35:  # cutting the crop has softened the image, which this undoes
         return torch.lerp(image, coarsened(image, rng.uniform(1.2, 2.2), sharp=False), -rng.uniform(0.2, 1.0))
     return image

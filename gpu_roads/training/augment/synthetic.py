@@ -51,6 +51,29 @@ def dirt_tracks(crop: Crop, rng: Generator) -> None:
         _dirt(crop, Course(second.along, torch.hypot(second.across, beyond)), rng)
 
 
+def _lane(crop: Crop, course: Course, rng: Generator) -> None:
+    half_width, free = rng.uniform(1.5, 2.7), off_road(crop)
+    for side in (-1, 1):  # grass, a ditch, or the shadow of a bank
+        depth = rng.uniform(0.6, 2.5)
+        verge = colour(rng.uniform(-1.2, 0.1), rng, GREEN, rng.uniform(0, 0.4)) + 0.15 * noise(rng)
+        cover = stripe(course.across - side * (half_width + depth), depth + 0.4 * smooth_field(30, rng), 1.5)
+        paint(crop, verge, cover * rng.uniform(0.3, 1) * free)
+    surface = colour(rng.uniform(-0.3, 1.7), rng, BLUE, rng.uniform(-0.15, 0.2)) + 0.12 * smooth_field(10, rng)
+    paint(crop, surface + 0.05 * noise(rng), stripe(course.across, half_width) * free)
+    if rng.random() < 0.5:  # a hedgerow, whose trees and shadows reach over it
+        aside = course.across - rng.choice((-1, 1)) * (half_width + 2)
+        row = stripe(aside, rng.uniform(2, 5) + 2 * smooth_field(32, rng))
+        trees = row * ((smooth_field(12, rng) + rng.uniform(-0.7, 0.5)) * 6).clamp(0, 1) * free
+        paint(crop, colour(-1.5, rng), 0.75 * trees.roll(tuple(rng.integers(-4, 5, 2).tolist()), (0, 1)))
+        paint(crop, colour(-0.8, rng, GREEN, 0.3) + 0.3 * noise(rng), trees)
+    label_road(crop, course.across.abs(), half_width)
+
+
+def country_lane(crop: Crop, rng: Generator) -> None:
+    """A paved road for one car, between verges. The labelled sets have such strips mostly as footpaths and drives."""
+    _lane(crop, random_course(crop.pixel_m, rng, (700, 220), rng.uniform(0.05, 0.45)), rng)
+
+
 def _carriageway(crop: Crop, course: Course, half_width: float, level: float, rng: Generator) -> None:
     lanes = max(2, round(half_width / 1.85))
     lane_width = 2 * half_width / lanes
@@ -146,7 +169,7 @@ def village(crop: Crop, rng: Generator) -> None:
 
 
 def fields(crop: Crop, rng: Generator) -> None:
-    """Fields with rows of crops, whose edges and hedges are no roads. A track may run along one."""
+    """Fields with rows of crops, whose edges and hedges are no roads. A track or a lane may run along one."""
     course = random_course(crop.pixel_m, rng, (700,), rng.uniform(0, 0.2))
     parcels = _Parcels(course, rng.uniform(40, 150), rng.uniform(18, 90), rng)
     runs = torch.where(parcels.uniform(0, 1) < 0.5, course.along, course.across)
@@ -159,8 +182,8 @@ def fields(crop: Crop, rng: Generator) -> None:
     else:  # a bund, which is narrower than any track
         edge, cover = image + rng.uniform(-0.9, 0.7), stripe(parcels.from_edge, rng.uniform(0.1, 0.5))
     paint(crop, image + (edge - image) * cover, (parcels.uniform(0, 1) < 0.85) * off_road(crop))
-    if rng.random() < 0.5:
-        _dirt(crop, course, rng)
+    if (kind := rng.random()) < 0.65:
+        (_dirt if kind < 0.3 else _lane)(crop, course, rng)
 
 
 def gullies(crop: Crop, rng: Generator) -> None:
@@ -207,9 +230,10 @@ def plain_ground(crop: Crop, rng: Generator) -> None:
 # What may be drawn on a crop, and how often beside the others.
 FEATURES: dict[Callable[[Crop, Generator], None], float] = {
     dirt_tracks: 3,
+    country_lane: 3,
     paved_road: 2.5,
     village: 2,
-    fields: 2,
+    fields: 4,
     gullies: 1.5,
     canal: 1.5,
 }

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -29,10 +29,15 @@ from gpu_roads.training.models.network import Prediction, RoadNet, Trainable
 from gpu_roads.training.models.precision import fastest_precision
 
 _BATCH_SIZE, _AT_ONCE, _SAVE_EVERY = 24, 50, 100
-_CACHED_EVERY = 2  # steps; the others draw fresh crops
 _DISTORTED = 0.4
 # The encoder's last layer is learned by its first principal components, from this layer of the network's decoder.
 _COMPONENTS, _FROM_LAYER, _FEATURE_WEIGHT = 24, "up8", 0.4
+
+
+class Teaching(NamedTuple):
+    cached: NDArray[Any]
+    head: Head
+    anchor: RoadNet  # the small network that the head is joined with
 
 
 class _Student(Trainable):
@@ -95,7 +100,7 @@ def _cached_batch(
 def _fresh_batch(
     sets: Sequence[TrainingSet], shares: Sequence[float], anchor: RoadNet | None, rng: np.random.Generator, device: str
 ) -> LoadedBatch:
-    """The `anchor` forgives the roads that a set's labels omit. One that marks optional roads omits none."""
+    """The `anchor` forgives the roads that labels omit. It would doubt drawn ones, and a complete set omits none."""
     counts = rng.multinomial(_BATCH_SIZE, np.divide(shares, sum(shares)))
     parts = [draw_batch(sets, np.eye(len(sets))[n].tolist(), count, rng) for n, count in enumerate(counts) if count]
     batch = Batch(*(torch.cat(one).to(device) for one in zip(*parts, strict=True)))
@@ -103,7 +108,8 @@ def _fresh_batch(
         return LoadedBatch(batch, None)
     with torch.no_grad(), fastest_precision(device):
         soft_target: Prediction = anchor(batch.teacher_image)
-    soft_target.logits[torch.from_numpy(np.repeat([one.is_complete for one in sets], counts))] = torch.nan
+    is_complete = torch.from_numpy(np.repeat([one.is_complete for one in sets], counts)).to(device)
+    soft_target.logits[is_complete | batch.is_drawn] = torch.nan
     return LoadedBatch(batch, soft_target)
 
 
@@ -111,33 +117,34 @@ def distil(
     net: RoadNet,
     sets: Sequence[TrainingSet],
     shares: Sequence[float],
-    teaching: tuple[NDArray[Any], Head] | None,
+    teaching: Teaching | None,
     *,
     minutes: float,
     rate: float,
+    cached_every: int,
     seed: int,
     device: str,
     cores: int,
     checkpoint: Path,
     on_step: Callable[[int, int, float], None],
 ) -> None:
-    """Train `net` in place on fresh crops and, with `teaching`, on cached ones with their head.
+    """Train `net` in place on fresh crops and, with `teaching`, at every so many steps on cached ones.
 
     It goes on from `checkpoint` where that exists.
     """
     torch.manual_seed(seed)
     torch.set_num_threads(cores)
-    targets = None if teaching is None else _targets(*teaching, net, device)
-    anchor = None if teaching is None else copy.deepcopy(net).to(device).folded()
+    targets = None if teaching is None else _targets(*teaching, device)
+    anchor = None if teaching is None else copy.deepcopy(teaching.anchor).to(device).folded()
     trainer = Trainer(_Student(net), steps=MOST_STEPS, rate=rate, device=device, seconds=60 * minutes)
     if checkpoint.exists():
         trainer.restore(torch.load(checkpoint, map_location=device, weights_only=True))
 
     def batch_of_step(step: int) -> LoadedBatch:
         rng = np.random.default_rng([seed, step])
-        if teaching is None or targets is None or step % _CACHED_EVERY:
+        if teaching is None or targets is None or step % cached_every:
             return _fresh_batch(sets, shares, anchor, rng, device)
-        return _cached_batch(teaching[0], targets, rng, device)
+        return _cached_batch(teaching.cached, targets, rng, device)
 
     torch.set_num_threads(max(cores - cores // 2, 1))
     with closing(made_ahead(batch_of_step, range(trainer.step, MOST_STEPS), cores // 2)) as batches:

@@ -25,10 +25,10 @@ class Probabilities(NamedTuple):
 
     unscaled: float = 0.12
     coarse: float = 0.32
-    coarsest: float = 0.22  # of the coarse ones
+    coarsest: float = 0.3  # of the coarse ones
     near_hard_example: float = 0.4
     near_road: float = 0.8  # of the others
-    synthetic: float = 0.1
+    synthetic: float = 0.16
     plain_ground: float = 0.03
     other_ground: float = 0.12
     crowns: float = 0.08
@@ -53,6 +53,7 @@ class Batch(NamedTuple):
     width: Tensor
     loss_mask: Tensor
     teacher_image: Tensor  # the images without photometric distortion, on which a teacher does better
+    is_drawn: Tensor = torch.tensor(False)  # for each crop, whether it has a synthetic feature
 
 
 def draw_batch(
@@ -61,12 +62,13 @@ def draw_batch(
     """Draw `size` crops from the sets, each set by its share."""
     leafy = [one for one in sets if any(piece.leaf_area for piece in one.pieces)]
     chosen = rng.choice(len(sets), size, p=np.divide(shares, sum(shares)))
-    crops = [_draw_crop(sets[index], sets, leafy, rng) for index in chosen]
+    crops, is_drawn = zip(*(_draw_crop(sets[index], sets, leafy, rng) for index in chosen), strict=True)
     images = [_for_student(crop, sets[0].spec, rng).to(kind) for crop in crops]
     labels = torch.stack([_halved(torch.stack([crop.distance, crop.width, crop.loss_mask])) for crop in crops])
     distance, width, loss_mask = labels.split(1, dim=1)
     teacher_image = torch.stack([crop.image.to(kind) for crop in crops])
-    return Batch(torch.stack(images), distance.to(kind), width.to(kind), (loss_mask > 0.9).to(kind), teacher_image)
+    planes = distance.to(kind), width.to(kind), (loss_mask > 0.9).to(kind)
+    return Batch(torch.stack(images), *planes, teacher_image, torch.tensor(is_drawn))
 
 
 def _halved(planes: Tensor) -> Tensor:
@@ -91,7 +93,9 @@ def _place(dataset: TrainingSet, rng: Generator) -> Place:
     return "road" if rng.random() < _P.near_road else "any"
 
 
-def _draw_crop(dataset: TrainingSet, sets: Sequence[TrainingSet], leafy: Sequence[TrainingSet], rng: Generator) -> Crop:
+def _draw_crop(
+    dataset: TrainingSet, sets: Sequence[TrainingSet], leafy: Sequence[TrainingSet], rng: Generator
+) -> tuple[Crop, bool]:
     scale, upsampling = 1.0 if rng.random() < _P.unscaled else math.exp(rng.uniform(-0.3, 0.3)), 1.0
     if rng.random() < _P.coarse and dataset.gsd < COARSE_M[0]:
         pixel_m = rng.uniform(*(COARSEST_M if rng.random() < _P.coarsest else COARSE_M))
@@ -119,4 +123,4 @@ def _draw_crop(dataset: TrainingSet, sets: Sequence[TrainingSet], leafy: Sequenc
     if rng.random() < _P.border:
         occlusion.add_border(crop, rng)
     crop.image = _as_input(sensors.through_optics(sensors.recolour(crop, rng), upsampling, rng), crop)
-    return crop
+    return crop, is_synthetic

@@ -5,8 +5,8 @@ import io
 import math
 import pickle
 import time
-from collections.abc import Callable, Generator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import asdict, dataclass
 from functools import cache
 from pathlib import Path
@@ -64,6 +64,20 @@ class Pace(NamedTuple):
     steps: int
     crops_per_s: float
     waiting_share: float  # of its time, for the next batch
+
+
+@contextmanager
+def own_torch_state(seed: int, cores: int) -> Iterator[None]:
+    """The caller's random numbers and threads come back at the end."""
+    threads = torch.get_num_threads()
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        torch.set_num_threads(cores)
+        try:
+            yield
+        finally:
+            torch.set_flush_denormal(False)
+            torch.set_num_threads(threads)
 
 
 def checkpoint_path(output: Path) -> Path:

@@ -38,11 +38,17 @@ def test_the_thresholds_do_not_follow_the_scene(tmp_path):
     assert (thresholds(faint), len(faint), len(clear)) == (thresholds(clear), 0, 4)
 
 
-@pytest.mark.parametrize(("gsd", "share"), [(5, 1), (10, 0.75)])
+@pytest.mark.parametrize(("gsd", "share"), [(5, 1), (10, 0.6)])
 def test_the_thresholds_fall_in_coarse_pixels(tmp_path, gsd, share):
     blank = drawing.photo([], shape=(32, 32), noise=0)
     high, low = thresholds(gpu_roads.extract(blank, gsd=1))
     scene = drawing.save(tmp_path / "coarse.tif", blank, transform=NORTH_UP @ drawing.Affine.scale(gsd))
     assert thresholds(gpu_roads.extract(scene)) == pytest.approx((share * high, share * low), abs=0.006)
     assert thresholds(gpu_roads.extract(scene, set={"threshold": 0.6})) == (0.6, low)
-    assert thresholds(gpu_roads.extract(scene, model=write_model(tmp_path / "mine.onnx"))) == (0.75, 0.45)
+    assert thresholds(gpu_roads.extract(scene, model=write_model(tmp_path / "mine.onnx"))) == (high, low)
+
+
+@pytest.mark.parametrize(("gsd", "values", "used"), [(0.5, {}, 0.8), (0.6, {}, 1), (0.5, {"resolution_m": 1}, 1)])
+def test_fine_scenes_are_seen_closer_unless_a_size_is_stated(gsd, values, used):
+    network = gpu_roads.extract(drawing.photo([], shape=(64, 64)), gsd=gsd, set=values)
+    assert network.metadata["configuration"][0]["learned"]["resolution_m"] == used

@@ -58,6 +58,20 @@ def test_a_gap_is_bridged_along_the_faint_road_and_only_there(tmp_path, level, p
     assert drawing.share_near(network, on_map(lines(*roads)), 3.0) > 0.99
 
 
+@pytest.mark.parametrize("degrees", [20, 35, 55])
+@pytest.mark.parametrize("turns", range(4))
+def test_carriageways_that_leave_the_scene_aslant_are_not_joined_along_its_border(tmp_path, degrees, turns):
+    along = np.array([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))])
+    roads = [150 + np.outer([-400, 400], along) + side * along[::-1] * (1, -1) for side in (-7, 7)]
+    sure = np.pad(drawing.cover(roads, 7, (300, 300))[4:-4, 4:-4], 4)  # a model is less sure at the border
+    probability = np.maximum(0.95 * sure, 0.3 * drawing.cover(roads, 16, (300, 300)))
+    logits = np.rot90(np.log((probability + 0.004) / (1.004 - probability)), turns)
+    model = write_model(tmp_path / "m.onnx", weights=[[1, 0, 0]], bias=[0], normalisation="raw", threshold="0.7")
+    values = {"path_doubt_m": 40, "learned.low_threshold": 0.4, "rung_m": 0}
+    network = gpu_roads.extract(drawing.save(tmp_path / "two.tif", np.float32([logits] * 3)), model=model, set=values)
+    assert (drawing.parts(network), network.junction_count) == (2, 0)
+
+
 @pytest.mark.parametrize(("end_share", "length"), [(1.0, 100), (0.9, 100), (0.75, 124)])
 def test_a_dead_end_runs_on_where_it_fades_but_no_road_starts_there(end_share, length):
     shape, sure, faint = (120, 200), [[(0, 40), (100, 40)]], [[(100, 40), (124, 40)], [(0, 90), (200, 90)]]
@@ -77,8 +91,9 @@ def test_a_sensors_noise_is_no_road(gsd, noise):
 def test_cropping_a_scene_moves_no_road(gsd, col, row):
     image = drawing.photo([np.divide(path, gsd) for path in GRID], 7 / gsd, (round(400 / gsd),) * 2, noise=25)
     place = drawing.NORTH_UP @ drawing.Affine.scale(gsd)
+    options = {"crs": drawing.UTM, "set": {"simplify_m": 0.05}}  # or a road's far end would choose its vertices
     whole, cropped = (
-        gpu_roads.extract(image[:, y:, x:], transform=place @ drawing.Affine.translation(x, y), crs=drawing.UTM)
+        gpu_roads.extract(image[:, y:, x:], transform=place @ drawing.Affine.translation(x, y), **options)
         for x, y in ((0, 0), (col, row))
     )
-    assert drawing.share_near(cropped, whole, 0.2) > 0.85
+    assert drawing.share_near(cropped, whole, 0.2) > 0.9

@@ -12,7 +12,9 @@ from hypothesis import strategies as st
 import gpu_roads
 from gpu_roads.methods.base import Tile
 from gpu_roads.methods.tracing.orientation import orientation_at
+from gpu_roads.network.forming.pipeline import NetworkParams
 from gpu_roads.network.graph import ORIENTATION
+from gpu_roads.network.roads import Placement
 from gpu_roads.network.traffic.overpasses import as_orientation, crossings_without_node
 from gpu_roads.network.traffic.rules import for_routing
 from gpu_roads.scene.grid import Box, Patch
@@ -21,6 +23,7 @@ from tests.drawing import INTERCHANGE, NORTH_UP, UTM, lines, on_map
 from tests.network.blocks.test_blocks import is_sound
 
 SHAPE = (600, 1600)
+ROUTING = NetworkParams(), Placement(np.asarray, None, False, "drawn", {})
 
 
 @cache
@@ -83,7 +86,7 @@ def test_grids_and_boulevards_get_no_overpass(spacing, median, degrees):
     xs = [-300, -150, *([-median / 2, median / 2] if median > 10 else [0]), 150, 300]
     town = [[(x, y) for x in (-350, *xs, 350)] for y in ys] + [[(x, y) for y in (-50, *ys, 2050)] for x in xs]
     turned = np.array([shapely.affinity.rotate(line, degrees, (0, 0)) for line in lines(*town)])
-    graph = for_routing(drawing.graph_of(turned), shapely.box(-3e3, -3e3, 3e3, 3e3), overpasses=True)
+    graph = for_routing(drawing.graph_of(turned), shapely.box(-3e3, -3e3, 3e3, 3e3), *ROUTING)
     assert not graph.attributes["layer"].any()
 
 
@@ -114,7 +117,7 @@ def test_the_grain_runs_along_a_bridge_and_no_way_at_a_crossing(cpu, degrees):
 def test_the_image_says_which_road_is_on_top(upper):
     graph = drawing.graph_of(shapely.get_parts(shapely.union_all(lines(*INTERCHANGE))))
     graph = graph.with_marks(**{ORIENTATION: 0.8 * as_orientation(np.array(upper)) * (abs(graph.xy[:, 1] - 300) < 20)})
-    found = crossings_without_node(for_routing(graph, shapely.box(0, 0, 1600, 600), overpasses=True))
+    found = crossings_without_node(for_routing(graph, shapely.box(0, 0, 1600, 600), *ROUTING))
     assert abs(found.upper) == pytest.approx(np.array([upper, upper]), abs=0.01)
 
 

@@ -45,12 +45,34 @@ def test_features_are_cached_once_and_both_models_learn_from_them(backbone, save
         torch.testing.assert_close(soft_target.logits, batch.distance)
 
     net, losses = from_onnx(SHIPPED), []
-    options = {"minutes": 0.02, "rate": 0.002, "seed": 0, "device": "cpu", "cores": 2, "checkpoint": tmp_path / "c"}
+    options = {
+        "minutes": 0.02,
+        "rate": 0.002,
+        "cached_every": 2,
+        "seed": 0,
+        "device": "cpu",
+        "cores": 2,
+        "checkpoint": tmp_path / "c",
+    }
     monkeypatch.setattr(distil, "_SAVE_EVERY", 1)
-    distil.distil(net, sets, [1], (cached, head), **options, on_step=lambda *step: losses.append(step[2]))
+    distil.distil(
+        net,
+        sets,
+        [1],
+        distil.Teaching(cached, head, from_onnx(SHIPPED)),
+        **options,
+        on_step=lambda *step: losses.append(step[2]),
+    )
     resumed = from_onnx(SHIPPED)
     options["minutes"] /= 2  # which its checkpoint has used up
-    distil.distil(resumed, sets, [1], (cached, head), **options, on_step=lambda *step: losses.append(np.nan))
+    distil.distil(
+        resumed,
+        sets,
+        [1],
+        distil.Teaching(cached, head, from_onnx(SHIPPED)),
+        **options,
+        on_step=lambda *step: losses.append(np.nan),
+    )
     torch.set_num_threads(threads)
     assert np.isfinite(losses).all() and not torch.equal(net.inner_weights()[0], from_onnx(SHIPPED).inner_weights()[0])
     assert torch.equal(resumed.inner_weights()[0], net.inner_weights()[0])

@@ -64,7 +64,7 @@ def test_teachers_see_the_crops_without_photometric_distortion(loader_of):
     loader = loader_of(lambda image: image)
     same = [
         torch.equal(*pair)
-        for batch, soft_target in loader.of_steps(range(20), 0)
+        for batch, soft_target, _ in loader.of_steps(range(20), 0)
         for pair in zip(batch.image, soft_target, strict=True)
     ]
     assert 0.5 < sum(same) / len(same) < 0.95

@@ -22,7 +22,7 @@ from gpu_roads.scene.sample import Sample, standardising
 from gpu_roads.support.location import Location
 
 SHIPPED = Path(__file__).parents[1] / "roads.onnx"
-SHIPPED_SHA256 = "61f31a7fb06e38323593124aca980501cfc1e5b240abc58c59866c95eceb1430"
+SHIPPED_SHA256 = "c68ae53991b6b93866d893cf26ea9c12de68d8874bfadbcbca3a066c444e522c"
 # The SHA-256 of the models that earlier releases shipped.
 ONCE_SHIPPED = (
     "bd68c34852e2a8e7a64940bacca7ac40eb49f35cc16140b456b5dc76813646ef",
@@ -36,6 +36,7 @@ ONCE_SHIPPED = (
     "cab9f48a97436e04749d0f30c8e7a9db2faeee43e42f688e79ca2bbbfe6c3c24",
     "03f8ef4f38d352dee1967b854d90718223df6423bafda5b0fc5ca25186733a36",
     "eee13b79cabf172316d03a38f75f27bb507f724ed138d10195fcfca73f2afe6a",
+    "61f31a7fb06e38323593124aca980501cfc1e5b240abc58c59866c95eceb1430",
 )
 # The metadata under which a model may carry its form in 8 bits: a whole model in base64, or a `QuantisedModel` in JSON.
 INT8_KEY, QUANTISED_KEY = "int8_model", "int8_layers"

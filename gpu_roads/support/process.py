@@ -26,6 +26,7 @@ def claim() -> None:
     _is_own = True
     # Tiles supply the parallelism, so BLAS needs no threads of its own.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # looking for them reads every package's metadata
     # Imports make many objects and no garbage, and arrays are freed without the collector.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     # A thread that comes back from a kernel waits this long for one that runs Python.
@@ -66,10 +67,8 @@ def share_heaps() -> None:
     """
     import ctypes
 
-    from gpu_roads.backend.cpu import core_count
-
     if _is_own and hasattr(libc := ctypes.CDLL(None), "gnu_get_libc_version"):
-        libc.mallopt(_M_ARENA_MAX, -(-core_count() // _CORES_PER_HEAP))
+        libc.mallopt(_M_ARENA_MAX, -(-len(os.sched_getaffinity(0)) // _CORES_PER_HEAP))
         libc.mallopt(_M_MMAP_THRESHOLD, _LARGEST_ON_HEAP)
         libc.mallopt(_M_TRIM_THRESHOLD, _MOST_KEPT)
 

@@ -1,0 +1,54 @@
+"""How a road stands out from those around it: by its width, its through traffic and its length."""
+
+import numpy as np
+
+from gpu_roads.backend.graphs import through_traffic
+from gpu_roads.network.geometry import least_in_group
+from gpu_roads.network.highways import FAR_M
+from gpu_roads.network.lines import Flags, Floats, Indices
+from gpu_roads.network.traffic.strokes import Strokes
+
+# Trips are at most this long, and start from one node in each square of this side.
+_TRIP_M, _SQUARE_M = 2000.0, 250.0
+# What lies beyond an end at the border is taken to draw as many trips as this much road.
+_BEYOND_M = 400.0
+_LONG_STROKE_M = 2 * FAR_M
+
+
+def _squares(xy: Floats) -> tuple[Indices, tuple[int, int]]:
+    col, row = (xy // _SQUARE_M).astype(np.int64).T
+    col, row = col - col.min(), row - row.min()
+    return row * (col.max() + 1) + col, (int(row.max()) + 1, int(col.max()) + 1)
+
+
+def _mean_around(xy: Floats, values: Floats) -> Floats:
+    """Of `values` (columns, points), over the five by five squares around each point."""
+    square, (rows, cols) = _squares(xy)
+    sums = np.array([np.bincount(square, one, rows * cols) for one in (np.ones(len(xy)), *values)])
+    sums = np.pad(sums.reshape(-1, rows, cols), ((0, 0), (2, 2), (2, 2)))
+    sums = np.sum([sums[:, by : by + rows] for by in range(5)], axis=0)
+    sums = np.sum([sums[:, :, by : by + cols] for by in range(5)], axis=0).reshape(len(sums), -1)[:, square]
+    return np.asarray(sums[1:] / sums[0])
+
+
+def _traffic(strokes: Strokes, is_cut_off: Flags) -> Floats:
+    """Of each edge. Drivers prefer long strokes."""
+    graph, roads = strokes.graph, strokes.graph.chains
+    nodes, ends = np.unique(roads.ends, return_inverse=True)
+    is_long = roads.mean(np.minimum(strokes.chains.lengths / _LONG_STROKE_M, 1)[strokes.chains.of_edge])
+    weights = np.bincount(ends.ravel(), (roads.lengths / 2).repeat(2))
+    weights += is_cut_off[nodes] * _BEYOND_M * np.bincount(ends.ravel(), is_long.repeat(2))
+    square = _squares(graph.xy[nodes])[0]
+    sent, start = np.zeros(len(nodes)), least_in_group(square, -weights)
+    sent[start] = np.bincount(square, weights)[square[start]]
+    return through_traffic(ends, roads.lengths * (1 - is_long / 2), sent, weights, _TRIP_M)[roads.of_edge]
+
+
+def prominence(strokes: Strokes, is_cut_off: Flags) -> Floats:
+    """The three signs (3, places), evened along each stroke. Among roads that are all alike, the first two are 0."""
+    graph, tiny = strokes.graph, 1e-3
+    own = strokes.at_places(np.log(graph.width.clip(2, 30)), np.sqrt(_traffic(strokes, is_cut_off)))
+    usual, (width, traffic) = _mean_around(strokes.stretches[0], own), strokes.mean_within(own, FAR_M)
+    length = np.minimum(strokes.chains.lengths[strokes.stroke] / _LONG_STROKE_M, 1)
+    busier = np.log((traffic + tiny) / (usual[1] + tiny))
+    return np.array([(width - usual[0]).clip(-0.5, 0.5), busier.clip(-1, 1.5), np.sqrt(length)], np.float32)
