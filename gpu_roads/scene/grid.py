@@ -90,9 +90,11 @@ class Grid:
         """The first column and row of a lattice that is fixed on the map, to the nearest multiple of `unit`.
 
         What a network finds depends on where its strides fall, so crops of one image agree only on such a lattice.
+        It follows the edges of enlarged pixels: with its strides off them, a model can find half as much road.
         """
         if self.scene.georef.kind != "transform":
             return 0, 0
+        unit = math.lcm(unit, math.gcd(max(round(self.scene.gsd / self.resolution), 1), period))
         # A near point of the map's lattice, for a far one would magnify the rounding of the pixel size.
         anchor = invert_affine(self.scene.georef.matrix)[:, 2] % _ANCHOR_EVERY
         x, y = np.floor(apply_affine(invert_affine(self.to_source), anchor[None])[0] / unit + 0.501) * unit % period

@@ -9,7 +9,7 @@ from gpu_roads.network.lines import Floats
 
 # From the first pixel size to the second, in the model's pixels, the default thresholds fall by this share. To fit
 # them again, blur `train` scenes by half such a pixel, as optics do, and score them within one and a half.
-_COARSE, _COARSE_FALL = (5.0, 10.0), 0.4
+_COARSE, _COARSE_FALL = (3.0, 10.0), 0.4
 _LEAST = 0.002  # half a level of 255
 
 

@@ -38,7 +38,7 @@ def test_the_thresholds_do_not_follow_the_scene(tmp_path):
     assert (thresholds(faint), len(faint), len(clear)) == (thresholds(clear), 0, 4)
 
 
-@pytest.mark.parametrize(("gsd", "share"), [(5, 1), (10, 0.6)])
+@pytest.mark.parametrize(("gsd", "share"), [(3, 1), (10, 0.6)])
 def test_the_thresholds_fall_in_coarse_pixels(tmp_path, gsd, share):
     blank = drawing.photo([], shape=(32, 32), noise=0)
     high, low = thresholds(gpu_roads.extract(blank, gsd=1))

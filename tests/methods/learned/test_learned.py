@@ -6,6 +6,8 @@ import shapely
 
 import gpu_roads
 from gpu_roads.methods.learned.models.loading import SHIPPED, load_model
+from gpu_roads.scene.grid import Grid
+from gpu_roads.scene.opening import open_scene
 from tests import drawing
 from tests.drawing import GRID, NORTH_UP, lines, on_map
 from tests.models import write_model
@@ -85,6 +87,15 @@ def test_a_dead_end_runs_on_where_it_fades_but_no_road_starts_there(end_share, l
 def test_a_sensors_noise_is_no_road(gsd, noise):
     sea, place = drawing.photo([], shape=(160, 160), noise=noise), NORTH_UP @ drawing.Affine.scale(gsd)
     assert len(gpu_roads.extract(sea, transform=place, crs=drawing.UTM, method="learned")) == 0
+
+
+@pytest.mark.parametrize("gsd", [2, 4.5, 10])
+def test_the_strides_fall_on_the_edges_of_enlarged_pixels_wherever_the_scene_lies(tmp_path, gsd):
+    for x, y in np.random.default_rng(0).uniform(0, 100, (10, 2)):
+        place = NORTH_UP @ drawing.Affine.translation(x, y) @ drawing.Affine.scale(gsd)
+        scene = open_scene(drawing.save(tmp_path / f"{x}.tif", np.ones((3, 64, 64), np.uint8), transform=place))
+        grid = Grid.near(scene, load_model(None).spec.resolution_for(scene.gsd, None), scene.roles, upsample=True)
+        assert np.mod(grid.phase(16), 2 if gsd == 2 else 4).tolist() == [0, 0]
 
 
 @pytest.mark.parametrize(("gsd", "col", "row"), [(1, 3, 5), (1, 17, 8), (0.5, 6, 2)])
