@@ -34,6 +34,7 @@ STAGES: dict[str, dict[str, dict[str, Any]]] = {
         "without 8-bit arithmetic": {"int8": False},
         "without paths across gaps": {"path_m": 0},
         "without following faint ends": {"end_share": 1},
+        "without weighing the evidence": {"least_chance": 0},
     },
     "spectral": {
         "with clusters chosen by table 2.2": {"choice": "signature"},
@@ -105,6 +106,9 @@ class Runs:
 
 def print_methods(runs: Runs, methods: list[str]) -> None:
     rows = [[f"`{method}`", *(cell(runs.scores(name, method=method)) for name in runs.images)] for method in methods]
+    if "learned" in methods:
+        accurate = (cell(runs.scores(name, config="accurate")) for name in runs.images)
+        rows.insert(methods.index("learned") + 1, ["`--config accurate`", *accurate])
     print_table([_CELL, *runs.images], rows)
 
 

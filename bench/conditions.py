@@ -18,7 +18,6 @@ from bench.scenes import arguments
 from bench.scoring import BUFFER_M, Finder, cell, labels_of, score
 from bench.tables import print_table
 from gpu_roads import extract
-from gpu_roads.support.config_files import load_config
 from gpu_roads.support.crs import reproject
 from gpu_roads.support.files import staged
 from gpu_roads.support.vectors.features import LINES
@@ -31,6 +30,7 @@ _CLOUD_SHARE, _CLOUD_LEVEL, _CLOUD_SIZE, _CLOUD_EDGE = 0.35, 8000, 45, 8
 _CLEAR = 30
 # Widths are measured in a mask enlarged so many times. In its own pixels they come out up to a pixel short.
 _ENLARGED = 5
+_REGIONS = {"pardubice": 5.0, "chateaugiron": 5.0, "japan": 5.0, "delhi": 15.0}  # the buffer of each
 # Chips of a region that no model was trained on, each with the chip whose valid pixels its labels cover.
 _UNSEEN = {"rgb_unmasked": "sar_masked", "ms1": "ms1"}
 
@@ -109,17 +109,21 @@ def print_conditions(aerial: Sequence[Path], with_surfaces: Sequence[Path], find
     print_table(["Condition", "Quality (completeness, correctness) APLS"], rows)
 
 
-def print_unseen(chips: Path, values: dict[str, str]) -> None:
-    """Score the optical chips of Rotterdam in the folder `chips`."""
+def _on_chip(chips: Path, name: str, find: Finder) -> str:
+    ground, labels = chips / f"{_UNSEEN[name]}.tif", chips / "roads" / f"{_UNSEEN[name]}.geojson"
+    return cell(score([chips / f"{name}.tif"], find, lambda _: ground, lambda _: labels))
 
-    def scored(name: str, more: dict[str, Any]) -> str:
-        ground, labels = chips / f"{_UNSEEN[name]}.tif", chips / "roads" / f"{_UNSEEN[name]}.geojson"
-        find = partial(extract, device="cpu", set=values | more)
-        return cell(score([chips / f"{name}.tif"], find, lambda _: ground, lambda _: labels))
 
-    runs: dict[str, dict[str, Any]] = {"the defaults": {}, "`accurate`": load_config("accurate")["learned"]}
-    rows = [[title, *(scored(name, more) for name in _UNSEEN)] for title, more in runs.items()]
-    print_table(["Quality (completeness, correctness) APLS", *(f"`{name}`" for name in _UNSEEN)], rows)
+def print_regions(data: Path, values: dict[str, str]) -> None:
+    """Both shipped models, on the sets that the other methods are not scored on, and on the chips of Rotterdam."""
+    finders = [partial(extract, device="cpu", set=values, config=config) for config in (None, "accurate")]
+    rows = []
+    for name, buffer_m in _REGIONS.items():
+        if images := sorted((data / name / "val/images").glob("*.tif")):
+            rows.append([f"`{name}`", *(cell(score(images, find, buffer_m=buffer_m)) for find in finders)])
+    if (chips := data / "sar").is_dir():
+        rows += [[f"`{name}`", *(_on_chip(chips, name, find) for find in finders)] for name in _UNSEEN]
+    print_table(["Quality (completeness, correctness) APLS", "The default", "`accurate`"], rows)
 
 
 def main() -> None:
@@ -132,8 +136,7 @@ def main() -> None:
         sorted((given.data / name / given.split / "images").glob("*.tif")) for name in ("massachusetts", "dubai")
     )
     print_conditions(aerial, with_surfaces, lambda image: extract(image, device="cpu", set=values), given.work)
-    if (given.data / "sar").is_dir():
-        print_unseen(given.data / "sar", values)
+    print_regions(given.data, values)
 
 
 if __name__ == "__main__":

@@ -22,13 +22,14 @@ def score(
     find: Finder,
     ground: Callable[[Path], Path] = Path,
     labels: Callable[[Path], Path] = labels_of,
+    buffer_m: float = BUFFER_M,
 ) -> Evaluation:
     """Pool the scores of all scenes. `ground` gives the raster on whose valid pixels a scene is scored."""
     sums: Counter[str] = Counter()
     for image in images:
         comparison = open_comparison(find(image), labels(image), MapOptions(), aoi=ground(image), one_of_many=True)[0]
-        sums.update(brief_tally(comparison, BUFFER_M, 0))
-    return figures(sums, BUFFER_M)
+        sums.update(brief_tally(comparison, buffer_m, 0))
+    return figures(sums, buffer_m)
 
 
 def cell(scores: Evaluation) -> str:

@@ -132,8 +132,8 @@ class TrainOptions(Params):
 class UpdateOptions(Params):
     """Those that `update` has beside the options of `extract`."""
 
-    minutes: float = Field(2.5, ge=0, le=1e6)
-    least_confidence: float = Field(0.35, ge=0, le=1)
+    minutes: float = Field(3.5, ge=0, le=1e6)
+    least_confidence: float = Field(0.3, ge=0, le=1)
     max_shift: float = Field(30.0, ge=0, le=200)
     crs: str | None = None
 

@@ -17,7 +17,7 @@ def update(
     ] = Path("updated.gpkg"),
     report: Annotated[Path | None, Option(metavar="FILE.html", help="List the additions, with pictures.")] = None,
     minutes: Annotated[
-        float | None, Option(metavar="M", help="The most time to learn from the map; 0 for none. By default 2.5.")
+        float | None, Option(metavar="M", help="The most time to learn from the map; 0 for none. By default 3.5.")
     ] = None,
     save_model: Annotated[Path | None, Option(metavar="FILE.onnx", help="Keep the model that did best.")] = None,
     least_confidence: Annotated[

@@ -29,6 +29,7 @@ from gpu_roads.network.graph import SOURCE_ID
 from gpu_roads.scene.opening import open_scene
 from gpu_roads.support.crs import WGS84, reproject
 from gpu_roads.workflows.update import run
+from gpu_roads.workflows.update.trials import Detector, Trial, Trials
 from tests import drawing
 from tests.drawing import NORTH_UP, UTM, lines, on_map
 from tests.maps.town import in_degrees, save_geojson, save_osm
@@ -283,3 +284,16 @@ def test_clear_streets_stay_likely_however_many_are_hidden_or_lacking(tmp_path, 
     assert len(real) == lacking
     assert ranking(real).min() > 0.5
     assert ranking.lacking == pytest.approx(lacking / hidden, rel=0.5)
+
+
+@pytest.mark.parametrize(
+    ("recall", "added_m", "kept"), [(0.72, 900, "tuned"), (0.4, 600, "as it came"), (0.75, 3000, "as it came")]
+)
+def test_the_tuned_model_gives_way_only_to_one_that_is_clearly_better(tmp_path, recall, added_m, kept):
+    old = old_map_of(tmp_path / "old.geojson", [[(0, 0), (1000, 0)]], [{"highway": "residential"}])
+    tried = [
+        Trial(Detector(name, None, 1.0), Ranking(), *found, None)
+        for name, found in (("tuned", (recall, added_m)), ("as it came", (0.75, 900)))
+    ]
+    trials = Trials([], [], old, replace(old, is_hidden=np.array([True])), None, tmp_path)
+    assert trials.best(tried).detector.name == kept

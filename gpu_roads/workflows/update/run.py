@@ -163,7 +163,8 @@ def _choose(trials: Trials, progress: Progress | None) -> Trial:
         logger.info("not learning from %s, as %s", trials.old.whole.name, reason)
     else:
         models = trials.adapted(Path(settings.options.model or SHIPPED), trials.best(tried), progress)
-        tried += [trials.of(Detector(name, file, share)) for name, file in models.items() for share in shares]
+        # The tuned model goes first, as it is usually the best.
+        tried[:0] = [trials.of(Detector(name, file, share)) for name, file in models.items() for share in shares]
     return trials.best(tried)
 
 

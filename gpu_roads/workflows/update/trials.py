@@ -25,8 +25,9 @@ from gpu_roads.scene.sources.delivery import Source
 from gpu_roads.workflows.update.extractions import Extraction
 
 SHIPPED_NAME = "as it came"
-# Another detector than the first must do this much better, for the trial has few roads.
-_MARGIN = 0.01
+# Another detector than the first must do so much better. Two models miss different roads and the trial has few, so
+# their F1s differ by half the second number by chance.
+_MARGIN, _MARGIN_OF_MODELS = 0.01, 0.08
 _STEPS_PER_KM, _LEAST_LEARNED_KM = 40, 2.0
 # Unmapped streets from this chance on are neither road nor ground to learn from.
 _DOUBTFUL = 0.3
@@ -114,7 +115,8 @@ class Trials:
         scores = np.array([2 * one.recall * lacking_m / (lacking_m + one.added_m + 1e-9) for one in trials])
         for one, score in zip(trials, scores, strict=True):
             logger.debug("%s: recall %.3f, %.0f m added, F1 %.3f", one.detector.stem, one.recall, one.added_m, score)
-        return trials[int(np.argmax(scores - _MARGIN * (np.arange(len(trials)) > 0)))]
+        margins = [_MARGIN if one.detector.name == trials[0].detector.name else _MARGIN_OF_MODELS for one in trials[1:]]
+        return trials[int(np.argmax(scores - [0, *margins]))]
 
     def _labels(self, site: Site, shifts: ShiftField, doubtful: Graph) -> RoadMap:
         """In the scene's position. Paths and rails are left out, and so count as ground."""
