@@ -98,6 +98,7 @@ def client_limit(mosaic_of: Mosaic) -> str:
             [scene],
             Settings.of(None, None, {"method": "spectral", "device": "cpu"}),
             Destination(scene.with_name("roads.gpkg")),
+            overwrite=True,
             progress=lambda *_, began=began: began.append(time.thread_time()),
         )
     seconds = time.thread_time() - began[0]

@@ -21,7 +21,7 @@ def update(
     ] = None,
     save_model: Annotated[Path | None, Option(metavar="FILE.onnx", help="Keep the model that did best.")] = None,
     least_confidence: Annotated[
-        float | None, Option(metavar="0..1", help="Add the roads that are at least so likely. By default 0.4.")
+        float | None, Option(metavar="0..1", help="Add the roads that are at least so likely. By default 0.3.")
     ] = None,
     max_shift: Annotated[
         float | None, Option(metavar="METRES", help="The largest offset between map and scene. By default 30.")
