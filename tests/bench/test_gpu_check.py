@@ -89,7 +89,7 @@ def test_a_scene_that_is_tiled_again_has_the_pixels_of_its_copies(tmp_path):
 def test_every_kernel_is_timed_on_the_device(emulated_gpu, tmp_path):
     from bench.gpu.kernels import time_kernels
 
-    image = drawing.photo([[(0, 30), (50, 33)], [(62, 34), (96, 36)], [(30, 0), (34, 96)]], 9, (96, 96))
+    image = drawing.photo([[(0, 30), (66, 33)], [(30, 0), (34, 96)]], 9, (96, 96))
     _, *rows = time_kernels("cuda", drawing.save(tmp_path / "in/scene.tif", image), tmp_path)
     every = {name for path in KERNELS.glob("cuda/*.cu") for name in kernel_names(path.read_text())}
     assert {row["kernel"] for row in rows} == every

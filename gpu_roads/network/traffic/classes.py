@@ -113,7 +113,7 @@ class Classes:
     @cached_property
     def signs(self) -> Floats:
         """Of a main road, at each place. The shape tells more of two carriageways than of one."""
-        strokes, chance = self.shape.strokes, (1 - self.belief[RESIDENTIAL]).clip(0.02, 0.98)
+        strokes, chance = self.shape.strokes, (1 - self.belief[RESIDENTIAL]).clip(0.05, 0.98)
         by_shape, is_dual = np.log(chance / (1 - chance)), self.shape.far("dual")
         return np.vstack([by_shape, by_shape * is_dual, prominence(strokes, self.is_cut_off)])
 

@@ -51,4 +51,4 @@ def prominence(strokes: Strokes, is_cut_off: Flags) -> Floats:
     usual, (width, traffic) = _mean_around(strokes.stretches[0], own), strokes.mean_within(own, FAR_M)
     length = np.minimum(strokes.chains.lengths[strokes.stroke] / _LONG_STROKE_M, 1)
     busier = np.log((traffic + tiny) / (usual[1] + tiny))
-    return np.array([(width - usual[0]).clip(-0.5, 0.5), busier.clip(-1, 1.5), np.sqrt(length)], np.float32)
+    return np.array([(width - usual[0]).clip(-0.5, 0.8), busier.clip(-1, 1.5), np.sqrt(length)], np.float32)

@@ -139,10 +139,11 @@ def test_graphs_and_routes_go_the_long_way_round():
     assert sum(oneway for *_, oneway in network.to_networkx().edges(data="oneway")) == 4
 
 
-def test_a_wide_through_road_is_a_main_road_all_along_and_can_be_kept_alone():
+@pytest.mark.parametrize("width", [10, 14, 20])
+def test_a_wide_through_road_is_a_main_road_all_along_and_can_be_kept_alone(width):
     through = [[(0, 450), (1500, 500)]]
     streets = [[(x, 100), (x, 850)] for x in range(150, 1500, 200)] + [[(150, y), (1350, y)] for y in (250, 700)]
-    mask = drawing.mask(through, 10, (950, 1500)) | drawing.mask(streets, 6, (950, 1500))
+    mask = drawing.mask(through, width, (950, 1500)) | drawing.mask(streets, 6, (950, 1500))
     network = gpu_roads.vectorize(mask, transform=NORTH_UP, crs=UTM, set={"main_roads_only": True})
     assert drawing.shared(network, drawing.on_map(drawing.lines(*through))) > 0.99
     assert (len(network), network.junction_count) == (1, 0)
