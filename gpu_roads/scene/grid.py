@@ -17,6 +17,7 @@ from gpu_roads.support.crs import Points
 # A working resolution this near to a whole number of the file's pixels becomes that number.
 _SNAP = 0.1
 MAX_PIXELS = 2e11
+CHUNK = 512  # the side of the cells in which a grid is decoded
 _ANCHOR_EVERY = 1 << 16  # of the file's pixels
 
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_roads.scene.grid import Box, Grid, Patch
-from gpu_roads.scene.pixels.reader import CHUNK, read
+from gpu_roads.scene.grid import CHUNK, Box, Grid, Patch
+from gpu_roads.scene.pixels.reader import read
 from gpu_roads.scene.pixels.survey import spread_order
 from gpu_roads.scene.validity.clear_pixels import clear_pixels
 

@@ -24,14 +24,13 @@ from gpu_roads.backend import Backend, get_backend
 from gpu_roads.errors import RunError
 from gpu_roads.ops.samples import FILLED, GAP
 from gpu_roads.scene.georef import apply_affine
-from gpu_roads.scene.grid import Box, Grid, Patch
+from gpu_roads.scene.grid import CHUNK, Box, Grid, Patch
 from gpu_roads.scene.pixels.collars import FRINGE, fill_side, may_hold_collar, remove_collar
 from gpu_roads.scene.pixels.resample import Samples, decode, is_as_stored, sample_type
 from gpu_roads.scene.scene import Scene
 from gpu_roads.scene.sources.rasters import open_dataset, open_scene_file, reading
 from gpu_roads.support.remote import retried
 
-CHUNK = 512
 # The cache holds so much for each thread that reads, and at least for two.
 _CACHE_BYTES = 80 << 20
 _SHARE_AHEAD = 0.8

@@ -16,6 +16,7 @@ from gpu_roads.scene.bands import radar
 from gpu_roads.scene.bands.names import RGB
 from gpu_roads.scene.bands.scaling import scaled
 from gpu_roads.scene.grid import Box, Grid
+from gpu_roads.scene.pixels.seams import heal_seams
 from gpu_roads.scene.scene import Scene
 
 # No sensor measures these, so they are no data whether or not a tag says so.
@@ -81,6 +82,8 @@ def _read(dataset: DatasetReader, grid: Grid, bands: list[int], backend: Backend
         flags = (dataset.read_masks(bands[0], **where) <= 127).view(np.uint8)
     if not _is_linear(scene):
         return Samples._make(map(backend.upload, _converted(pixels, flags, grid, bands)))
+    if scene.fills:
+        heal_seams(pixels, scene.fills)
     samples = Samples(backend.upload(pixels), backend.upload(flags))
     flag_samples(backend, samples.pixels, _rules(scene), samples.flags)
     return samples
