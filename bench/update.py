@@ -45,7 +45,8 @@ def scores(image: Path, seed: int, minutes: float | None) -> list[float]:
     updated = gpu_roads.update(image, given := old.whole.where(~old.is_hidden), minutes=minutes)
     new = RoadMap(updated.geometries[updated.status == "added"], {"confidence": updated.confidence}, updated.crs, "")
     added, gone = new.moved(old.frame.mover(new.crs)).unconnected_graph(), old.graph(old.is_hidden)
-    wanted, right = old.graph(old.is_hidden & old.is_plain), ranking.share_near(added, gone)
+    is_plain = replace(old, is_hidden=np.zeros_like(old.is_hidden)).is_plain
+    wanted, right = old.graph(old.is_hidden & is_plain), ranking.share_near(added, gone)
     is_top = np.cumsum(added.lengths) <= added.lengths.sum() / 2
     before, after, whole = (
         gpu_roads.evaluate(one, old.whole).apls

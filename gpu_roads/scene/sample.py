@@ -115,8 +115,9 @@ def draw_sample(grid: Grid, seed: int, threads: int = 1) -> Sample:
 
     patches: list[Patch] = []
     with ThreadPoolExecutor(threads) as pool:
+        each = pool.map if min(threads, len(cells)) > 1 else map  # a thread's start would show in a chip's time
         for first in range(0, len(cells), _PATCHES):
-            patches += [patch for patch in pool.map(pick, order[first : first + _PATCHES]) if patch.valid.any()]
+            patches += [patch for patch in each(pick, order[first : first + _PATCHES]) if patch.valid.any()]
             if len(patches) >= _PATCHES or (patches and first >= 16 * _PATCHES):
                 break
     return Sample(patches[:_PATCHES])

@@ -55,7 +55,7 @@ def _blocks_of(patch: Patch) -> tuple[NDArray[np.bool_], _Blocks]:
         part = image[: rows * _BLOCK : step, : cols * _BLOCK]
         return part.reshape(rows, _BLOCK // step, cols, _BLOCK).swapaxes(1, 2)
 
-    whole = np.asarray(in_blocks(patch.valid, 1).all(axis=(2, 3)))
+    whole = np.asarray(in_blocks(patch.valid, 1).min(axis=2).all(axis=2))  # whole rows first, which is faster
     brightness = sum(in_blocks(band, 4)[whole].astype(np.float32) for band in patch.pixels)
     assert isinstance(brightness, np.ndarray)
     fine, coarse = (np.abs(np.diff(brightness, 2, axis)).mean(axis=(1, 2)) for axis in (2, 1))
