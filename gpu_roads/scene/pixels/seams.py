@@ -1,5 +1,6 @@
 """Seams in a mosaic: rows and columns of one blank pixel between its sheets, which would pass for roads or cut them."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 from gpu_roads.scene.grid import CHUNK
 
 # A seam is at least this many pixels long. It is sought at every so many.
-_LEAST_LENGTH, _STEP = 64, 16
+_LEAST_LENGTH, _STEP = 64, 32
 # Beside it, at least this share of the pixels differ from the next. On plain ground, a line is drawn on purpose.
 _LEAST_TEXTURE = 0.25
 
@@ -18,6 +19,9 @@ def heal_seams(pixels: NDArray[Any], fills: tuple[float, ...]) -> None:
 
     Each chunk's width is healed alone, so the result is the same whether or not chunks are read together.
     """
+    lattices = (_is_fill(lattice, fills) for lattice in (pixels[0, :, ::_STEP], pixels[0, ::_STEP].T))
+    if not any((is_blank[:, 1:] & is_blank[:, :-1]).any() for is_blank in lattices):
+        return
     for left in range(0, pixels.shape[2], CHUNK):
         cell = pixels[:, :, left : left + CHUNK]
         for image in (cell, cell.swapaxes(1, 2)) if min(cell.shape[1:]) > 1 else ():
@@ -26,18 +30,16 @@ def heal_seams(pixels: NDArray[Any], fills: tuple[float, ...]) -> None:
 
 
 def _is_fill(values: NDArray[Any], fills: tuple[float, ...]) -> NDArray[np.bool_]:
-    return np.asarray(np.logical_or.reduce([values == fill for fill in fills]))
+    return reduce(np.logical_or, (values == fill for fill in fills))
 
 
 def _suspects(samples: NDArray[Any], fills: tuple[float, ...]) -> list[int]:
-    """The rows in which three samples in a row are blank, and those above and below are not."""
+    """The rows in which two next samples are blank, and those above and below are not."""
     is_blank = _is_fill(samples, fills)
-    if not is_blank.any():
-        return []
     is_thin = is_blank.copy()
     is_thin[1:] &= ~is_blank[:-1]
     is_thin[:-1] &= ~is_blank[1:]
-    return np.flatnonzero((is_thin[:, 2:] & is_thin[:, 1:-1] & is_thin[:, :-2]).any(axis=1)).tolist()
+    return np.flatnonzero((is_thin[:, 1:] & is_thin[:, :-1]).any(axis=1)).tolist()
 
 
 def _heal_row(image: NDArray[Any], row: int, fills: tuple[float, ...]) -> None:
