@@ -14,7 +14,7 @@ from rasterio.windows import Window
 from bench.scenes import arguments, mosaic, placed
 from bench.tables import print_table
 from gpu_roads.scene.bands.names import RGB
-from gpu_roads.scene.grid import Grid
+from gpu_roads.scene.grid import CHUNK, Grid
 from gpu_roads.scene.opening import open_scene
 from gpu_roads.scene.pixels import reader
 from gpu_roads.support.files import staged
@@ -28,7 +28,7 @@ def _read_once(path: Path) -> float:
     start = time.perf_counter()
     scene = open_scene(path)
     grid = Grid.near(scene, 1.0, RGB)
-    for cell in grid.cells(reader.CHUNK):
+    for cell in grid.cells(CHUNK):
         reader.read(grid, cell)
     reader.release(scene)
     return time.perf_counter() - start

@@ -9,7 +9,7 @@ from rasterio.features import geometry_mask
 
 from gpu_roads.errors import InputError
 from gpu_roads.maps.comparison import Comparison
-from gpu_roads.scene.grid import Box, Grid
+from gpu_roads.scene.grid import CHUNK, Box, Grid
 from gpu_roads.scene.pixels import reader
 from gpu_roads.scene.scene import Scene
 
@@ -26,7 +26,7 @@ def confusion(found: Scene, wanted: Scene, comparison: Comparison) -> Counter[st
         lambda xy: wanted.from_world(comparison.frame.out_of(xy, comparison.reference.crs), comparison.reference.crs),
     )
     counts: Counter[str] = Counter()
-    for box in ours.cells(reader.CHUNK):
+    for box in ours.cells(CHUNK):
         reference = reader.read(ours, box)
         centres = np.mgrid[box.top : box.bottom, box.left : box.right][::-1].reshape(2, -1).T + 0.5
         places = found.from_world(wanted.to_world(centres * ours.resolution), wanted.georef.crs) / theirs.resolution

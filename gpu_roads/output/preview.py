@@ -10,7 +10,7 @@ from gpu_roads.network.lines import Flags, Floats
 from gpu_roads.network.roads import Roads
 from gpu_roads.output.style import BRIDGE, CASING, CUT_OFF, JUNCTION, LOOKS, look_of
 from gpu_roads.scene.bands.roles import colour_roles
-from gpu_roads.scene.grid import Box, Grid
+from gpu_roads.scene.grid import CHUNK, Box, Grid
 from gpu_roads.scene.pixels import reader
 from gpu_roads.scene.scene import Scene
 from gpu_roads.support.files import staged
@@ -27,7 +27,7 @@ def picture(scene: Scene, longest: int) -> tuple[Image.Image, float]:
     """The scene in its frame, at most `longest` pixels a side, and the metres of such a pixel."""
     grid = Grid(scene.within(None), max(max(scene.extent_m) / longest, scene.gsd / 4), colour_roles(scene.roles))
     pixels, valid = np.zeros((len(grid.roles), *grid.box.shape), np.float32), np.zeros(grid.box.shape, bool)
-    for cell in grid.cells(reader.CHUNK):
+    for cell in grid.cells(CHUNK):
         patch = reader.read(grid, cell)
         pixels[:, *cell.inside(grid.box)], valid[cell.inside(grid.box)] = patch.pixels, patch.valid
     reader.release(scene)

@@ -27,7 +27,7 @@ from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Flags, Floats, Lines
 from gpu_roads.ops.footprint import MAX_LENGTH, MAX_SPOKES, Wheel, spoke_wheels
 from gpu_roads.ops.kernel import values_at
-from gpu_roads.scene.grid import Box, Grid
+from gpu_roads.scene.grid import CHUNK, Box, Grid
 from gpu_roads.scene.overlay import in_frame
 from gpu_roads.scene.pixels import reader
 from gpu_roads.scene.sample import Sample, stacked
@@ -165,11 +165,11 @@ class Footprint(Method[FootprintParams]):
         """Follow the trees from chunk to chunk, wherever they lead, so that no tiling can cut them."""
         vertices, tips = np.zeros(0, VERTEX), roots_at(self.user_seeds)
         while len(tips := tips[self.grid.box.holds(tips["xy"])]):
-            left, top = (tips["xy"][0] // reader.CHUNK).astype(int) * reader.CHUNK
-            core = Box(int(left), int(top), int(left) + reader.CHUNK, int(top) + reader.CHUNK).clipped(self.grid.box)
+            left, top = (tips["xy"][0] // CHUNK).astype(int) * CHUNK
+            core = Box(int(left), int(top), int(left) + CHUNK, int(top) + CHUNK).clipped(self.grid.box)
             tile = Tile.of(backend, reader.read(self.grid, core.grown(3 * self.wheel.length).clipped(self.grid.box)))
             grower = Grower(tile, self._image(tile), self.wheel, self.max_width, vertices)
-            tips = grower.grow(tips, core, reader.CHUNK**2)
+            tips = grower.grow(tips, core, CHUNK**2)
             vertices = grower.vertices
         return vertices
 

@@ -8,7 +8,7 @@ import shapely
 from rasterio import Affine
 
 from gpu_roads.scene.bands.roles import colour_roles
-from gpu_roads.scene.grid import Box, Grid, Patch
+from gpu_roads.scene.grid import CHUNK, Box, Grid, Patch
 from gpu_roads.scene.pixels import reader
 from gpu_roads.scene.pixels.collars import all_in_square
 from gpu_roads.scene.scene import Scene
@@ -47,7 +47,7 @@ def joined_ground(parts: Sequence[Any], cores: Sequence[Box], grid: Grid) -> Any
 
 def valid_area(scene: Scene) -> Any:
     grid = Grid.near(scene, max(1.0, max(scene.extent_m) / 20_000), colour_roles(scene.roles))
-    margin, cells = _STEP * _HOLE, grid.cells(reader.CHUNK)
+    margin, cells = _STEP * _HOLE, grid.cells(CHUNK)
     parts = [valid_part(reader.read(grid, cell.grown(margin)), cell) for cell in cells]
     reader.release(scene)
     return joined_ground(parts, cells, grid)
