@@ -3,6 +3,7 @@
 It writes `head.safetensors` and `roads.onnx` to the work folder. That needs 1.4 MB for each cached crop.
 """
 
+import argparse
 import copy
 import json
 import time
@@ -56,6 +57,7 @@ SETS = (
 # Each stage's file, its share of the rate, and at every how many steps it takes cached crops. After a stage the model
 # has forgotten some of what it knew, so the next starts from its mean with the first.
 STAGES = (("labels.onnx", 1.0, 0), ("distilled.onnx", 1.0, 2), ("settled.onnx", 0.25, 5), ("last.onnx", 0.25, 5))
+_MINUTES = (6, 62, 21, 58)  # of each stage, by default
 _HELD_OUT_EVERY, _LINE_EVERY_S = 20, 30.0
 
 
@@ -72,16 +74,20 @@ def _printing(stage: str) -> Callable[..., None]:
     return on_step
 
 
-def main() -> None:
+def options() -> argparse.ArgumentParser:
     parser = arguments(__doc__)
     parser.add_argument("--start", type=Path, default=SHIPPED, help="the small model to go on from")
     parser.add_argument("--backbone", default=REPOSITORY, help="or its folder")
     parser.add_argument("--crops", type=int, default=5000, help="whose features are cached")
     parser.add_argument("--head-steps", type=int, default=1300)
-    parser.add_argument("--minutes", type=float, nargs=len(STAGES), default=(6, 62, 21, 58), help="of each stage")
+    parser.add_argument("--minutes", type=float, default=sum(_MINUTES), help="that the small model learns")
     parser.add_argument("--rate", type=float, default=0.003)
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
-    given, cores = parser.parse_args(), core_count()
+    return parser
+
+
+def main() -> None:
+    given, cores = options().parse_args(), core_count()
     work, device = given.work, given.device
     work.mkdir(parents=True, exist_ok=True)
     torch.set_flush_denormal(True)
@@ -121,8 +127,9 @@ def main() -> None:
         if not start.exists():
             for own in sets:
                 mine_hard_examples(own, net, (), device)
+            minutes = given.minutes * _MINUTES[seed] / sum(_MINUTES)
             distil(
-                net, sets, shares, teaching if cached_every else None, minutes=given.minutes[seed],
+                net, sets, shares, teaching if cached_every else None, minutes=minutes,
                 rate=rate_share * given.rate, cached_every=cached_every, seed=seed, device=device, cores=cores,
                 checkpoint=work / f"{name}.checkpoint", on_step=_printing(name),
             )  # fmt: skip

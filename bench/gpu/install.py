@@ -56,7 +56,8 @@ def install(groups: list[str]) -> None:
     jobs = [_pip(_OWN, "--no-build-isolation", f"--config-settings=build-dir={WORK / 'native'}", ROOT)]
     if not stamp.exists() or json.loads(stamp.read_text()) != wheels:
         jobs.append(_pip(_WHEELS, *(files[name] for name in wheels)))
-    shutil.rmtree(DATA, ignore_errors=True)
+    for folder in (DATA, WORK / BACKBONE):
+        shutil.rmtree(folder, ignore_errors=True)
     for name in files.keys() - wheels:
         (WORK / name).parent.mkdir(parents=True, exist_ok=True)
         (WORK / name).symlink_to(files[name])

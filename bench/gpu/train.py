@@ -8,8 +8,6 @@ from pathlib import Path
 
 from bench.gpu.install import BACKBONE, DATA, WORK, environment, install
 
-_LABELS_SHARE = 0.15  # of the minutes
-
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
@@ -18,19 +16,9 @@ def main() -> None:
     parser.add_argument("--device", choices=("cuda", "cpu"), default="cuda")
     given, others = parser.parse_known_args()
     install(["check", "train"])
-    work, minutes = WORK / "training", (share * given.minutes for share in (_LABELS_SHARE, 1 - _LABELS_SHARE))
-    command: list[object] = [
-        sys.executable,
-        "-P",
-        "-m",
-        "bench.train_models",
-        DATA,
-        "--work",
-        work,
-        "--backbone",
-        WORK / BACKBONE,
-    ]
-    command += ["--device", given.device, "--minutes", *minutes, *others]
+    work = WORK / "training"
+    command: list[object] = [sys.executable, "-P", "-m", "bench.train_models", DATA, "--work", work]
+    command += ["--backbone", WORK / BACKBONE, "--device", given.device, "--minutes", given.minutes, *others]
     status = subprocess.run(list(map(str, command)), env=environment(), check=False).returncode
     given.out.mkdir(parents=True, exist_ok=True)
     for name in ("head.safetensors", "roads.onnx"):

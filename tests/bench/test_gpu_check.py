@@ -110,3 +110,34 @@ def test_the_layers_are_held_against_pytorchs_and_a_wrong_one_shows(emulated_gpu
     assert hardware["ok"] == (hardware["PyTorch on"] == "cuda")
     assert [row["ok"] for row in rows] == ["stride 2" not in row["layer, in ms"] for row in rows]
     assert total["ours"] == pytest.approx(sum(row["ours"] for row in rows))
+
+
+def test_the_nodes_training_command_is_one_that_the_recipe_takes(monkeypatch, tmp_path):
+    pytest.importorskip("torch")
+    from bench import train_models
+    from bench.gpu import train
+
+    taken = []
+
+    def run(command, **_):
+        taken.append(train_models.options().parse_args(command[command.index("bench.train_models") + 1 :]))
+        return subprocess.CompletedProcess(command, 0)
+
+    monkeypatch.setattr(train, "install", list)
+    monkeypatch.setattr(train.subprocess, "run", run)
+    monkeypatch.setattr(sys, "argv", ["train", str(tmp_path), "--minutes", "3", "--crops", "7"])
+    with pytest.raises(SystemExit, match="0"):
+        train.main()
+    assert (taken[0].minutes, taken[0].crops, taken[0].device) == (3, 7, "cuda")
+
+
+def test_a_kit_can_be_installed_twice(monkeypatch, tmp_path):
+    (tmp_path / "file").write_bytes(b"1")
+    names, work = ("data/a", f"{install.BACKBONE}/b"), tmp_path / "node"
+    kit.write_kit(tmp_path / "kit", {"train": dict.fromkeys(names, tmp_path / "file")}, 100)
+    for key, value in {"KIT": tmp_path / "kit", "WORK": work, "DATA": work / "data", "_WHEELS": tmp_path}.items():
+        monkeypatch.setattr(install, key, value)
+    monkeypatch.setattr(install, "_pip", lambda *_: subprocess.Popen(["true"]))
+    for _ in range(2):
+        install.install(["train"])
+        assert [(work / name).read_bytes() for name in names] == [b"1", b"1"]
