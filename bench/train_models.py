@@ -54,10 +54,15 @@ SETS = (
     LabelledSet("naip", "roads", 0.07, 0.07, is_fine=True),
     LabelledSet("pardubice", "roads", 0.28, 0.24, is_fine=True),
 )
-# Each stage's file, its share of the rate, and at every how many steps it takes cached crops. After a stage the model
-# has forgotten some of what it knew, so the next starts from its mean with the first.
-STAGES = (("labels.onnx", 1.0, 0), ("distilled.onnx", 1.0, 2), ("settled.onnx", 0.25, 5), ("last.onnx", 0.25, 5))
-_MINUTES = (6, 62, 21, 58)  # of each stage, by default
+# Each stage's file, its minutes by default, its share of the rate, and at every how many steps it takes cached crops.
+# After a stage the model has forgotten some of what it knew, so the next starts from its mean with the first.
+STAGES = (
+    ("labels.onnx", 6, 1.0, 0),
+    ("distilled.onnx", 62, 1.0, 2),
+    ("settled.onnx", 21, 0.25, 5),
+    ("last.onnx", 58, 0.25, 5),
+)
+_MINUTES = sum(minutes for _, minutes, _, _ in STAGES)
 _HELD_OUT_EVERY, _LINE_EVERY_S = 20, 30.0
 
 
@@ -80,7 +85,7 @@ def options() -> argparse.ArgumentParser:
     parser.add_argument("--backbone", default=REPOSITORY, help="or its folder")
     parser.add_argument("--crops", type=int, default=5000, help="whose features are cached")
     parser.add_argument("--head-steps", type=int, default=1300)
-    parser.add_argument("--minutes", type=float, default=sum(_MINUTES), help="that the small model learns")
+    parser.add_argument("--minutes", type=float, default=_MINUTES, help="that the small model learns")
     parser.add_argument("--rate", type=float, default=0.003)
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     return parser
@@ -121,15 +126,14 @@ def main() -> None:
             file.write_bytes(with_quantised_copy(net.cpu(), recipe, calibration_batches(sets, shares, 0)))
 
     start = given.start
-    for seed, (name, rate_share, cached_every) in enumerate(STAGES):
+    for seed, (name, minutes, rate_share, cached_every) in enumerate(STAGES):
         (net := from_onnx(start)).blend(from_onnx(given.start))
         before, start = copy.deepcopy(net), work / name
         if not start.exists():
             for own in sets:
                 mine_hard_examples(own, net, (), device)
-            minutes = given.minutes * _MINUTES[seed] / sum(_MINUTES)
             distil(
-                net, sets, shares, teaching if cached_every else None, minutes=minutes,
+                net, sets, shares, teaching if cached_every else None, minutes=given.minutes * minutes / _MINUTES,
                 rate=rate_share * given.rate, cached_every=cached_every, seed=seed, device=device, cores=cores,
                 checkpoint=work / f"{name}.checkpoint", on_step=_printing(name),
             )  # fmt: skip

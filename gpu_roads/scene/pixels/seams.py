@@ -19,6 +19,7 @@ def heal_seams(pixels: NDArray[Any], fills: tuple[float, ...]) -> None:
 
     Each chunk's width is healed alone, so the result is the same whether or not chunks are read together.
     """
+    # One look at the whole window spares most of them the loop below, which costs about 3% of a run.
     lattices = (_is_fill(lattice, fills) for lattice in (pixels[0, :, ::_STEP], pixels[0, ::_STEP].T))
     if not any((is_blank[:, 1:] & is_blank[:, :-1]).any() for is_blank in lattices):
         return
