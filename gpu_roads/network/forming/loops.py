@@ -4,16 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpu_roads.network.chains import Chains, other_half
+from gpu_roads.network.chains import other_half
 from gpu_roads.network.faces import Faces, small_faces
-from gpu_roads.network.geometry import as_complex, as_pairs, cross, degrees_between, ranks_within
+from gpu_roads.network.geometry import as_complex, as_pairs
 from gpu_roads.network.graph import ON_RING, Graph
 from gpu_roads.network.lines import Flags
 
 _LONGEST_BUBBLE_M, _ROUNDS = 150.0, 4
 _STEP_M, _SLICE_M = 4.0, 8.0
-# Two carriageways part at a fork if they run this far on at under this angle. They are joined again from this far out.
-_PRONG_M, _PRONG_DEG, _PARTED_M = 60.0, 25.0, 25.0
 
 
 def _bubbles(graph: Graph, width: float) -> tuple[Faces, Flags]:
@@ -55,34 +53,3 @@ def round_roundabouts(graph: Graph) -> Graph:
     face, vertex = faces.face[wanted], faces.vertex[wanted]
     xy[vertex] = faces.centre[face] + faces.radius[face] * np.exp(1j * np.angle(xy[vertex] - faces.centre[face]))
     return replace(graph, xy=as_pairs(xy)).marked(**{ON_RING: np.bincount(vertex, minlength=len(xy)) > 0})
-
-
-def part_carriageways(graph: Graph, length: float) -> Graph:
-    """Where two carriageways run together for up to `length` and part again, keep them apart."""
-    chains = graph.chains
-    end = chains.ends_where(graph.degree == 3)
-    end = end[np.argsort(chains.vertex_at(end), kind="stable")].reshape(-1, 3)
-    stem, first, second = (np.roll(end, by, axis=1).ravel() for by in range(3))
-    is_fork = np.minimum(*chains.lengths[Chains.of_end(np.stack([first, second]))]) >= _PRONG_M
-    stem, first, second = (
-        one[is_fork & (chains.lengths[Chains.of_end(stem)] <= length)] for one in (stem, first, second)
-    )
-    one, other = chains.headings(first, _PRONG_M), chains.headings(second, _PRONG_M)
-    prongs = np.full((2 * len(chains), 2), -1)
-    is_fork = degrees_between(one, other) < _PRONG_DEG
-    prongs[stem[is_fork]] = np.where(cross(one, other) > 0, (first, second), (second, first)).T[is_fork]
-    pinch = np.flatnonzero((prongs.reshape(-1, 4) >= 0).all(axis=1))
-    if not len(pinch):
-        return graph
-    # Seen from the other fork, left and right change places.
-    end = np.concatenate([prongs[2 * pinch], prongs[2 * pinch + 1, ::-1]]).ravel()
-    outer = chains.places_around(end, _PARTED_M)[1]
-    tip = np.where(end % 2, chains.offsets[Chains.of_end(end) + 1] - 1, chains.offsets[Chains.of_end(end)])
-    counts = np.abs(outer - tip)
-    goes = np.isin(chains.of_edge, pinch)
-    goes[chains.steps[(np.minimum(outer, tip) - Chains.of_end(end)).repeat(counts) + ranks_within(counts)]] = True
-    like = Chains.of_end(end).reshape(2, -1)
-    width, confidence = (chains.mean(values)[like].mean(axis=0) for values in (graph.width, graph.confidence))
-    start, stop = chains.vertices[outer].reshape(2, -1)
-    linked = graph.link(start, stop, width, confidence)
-    return linked.keep(np.concatenate([~goes, np.ones(len(width), bool)])).tidied()

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from gpu_roads.config import Params
-from gpu_roads.network.forming import cleaning, duplicates, gaps, junctions, loops, outline, smoothing
+from gpu_roads.network.forming import carriageways, cleaning, duplicates, gaps, junctions, loops, outline, smoothing
 from gpu_roads.network.graph import ON_RING, Graph
 from gpu_roads.network.highways import FAR_M, SPEEDS_KPH
 
@@ -39,7 +39,7 @@ class NetworkParams(Params):
     stub_deg: float = Field(25.0, ge=0, le=90, description="the angle under which a dead end hugs a road")
     rung_m: float = Field(0.0, ge=0, le=100, description="shorter faint links between roads side by side go")
     bubble_m: float = Field(0.0, ge=0, le=30, description="the two sides of a short loop this narrow become one road")
-    pinch_m: float = Field(0.0, ge=0, le=200, description="carriageways that run together for less are kept apart")
+    pinch_m: float = Field(0.0, ge=0, le=200, description="a road is neither one line nor two for less than this")
     min_network_m: float = Field(30.0, ge=0, le=100_000, description="connected parts shorter in all go")
     border_m: float = Field(4.0, ge=0, le=100, description="ends this near the border, plus their width, run on to it")
     smooth_passes: int = Field(2, ge=0, le=50, description="rounds of smoothing")
@@ -114,7 +114,9 @@ def clean(graph: Graph, params: NetworkParams, area: Any) -> Graph:
     if params.bubble_m and len(graph):
         graph = loops.close_bubbles(graph, params.bubble_m)
     if params.pinch_m and len(graph):
-        graph = loops.part_carriageways(graph.densified(_SMOOTH_STEP_M), params.pinch_m)
+        is_cut = outline.near_border(graph, area, params.border_m)
+        graph = carriageways.end_blind_halves(graph, params.pinch_m, is_cut)
+        graph = carriageways.part_carriageways(graph.densified(_SMOOTH_STEP_M), params.pinch_m)
     # Merging would shrink a short rung, and so cross its two roads. It also lays bare those that a pinhole had doubled.
     graph = junctions.merge_junctions(_without_rungs(graph, params), params.junction_m, params.junction_widths)
     graph = _without_rungs(graph, params)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import gpu_roads
 from gpu_roads.network.faces import Faces
-from gpu_roads.network.forming import loops, smoothing
+from gpu_roads.network.forming import carriageways, loops, pipeline, smoothing
 from gpu_roads.ops import skeleton
 from tests import drawing
 from tests.drawing import GRID, lines
@@ -47,9 +47,45 @@ def test_carriageways_and_blocks_are_no_bubbles(length, width):
 @given(st.floats(5, 80), st.floats(0, 180))
 def test_carriageways_that_touch_stay_two(pinch, degrees):
     sides = [[(-300, y), (-25, y), (0, 0), (pinch, 0), (pinch + 25, y), (400, y)] for y in (6, -6)]
-    graph = loops.part_carriageways(noded(*sides, degrees=degrees).densified(12), 100)
+    graph = carriageways.part_carriageways(noded(*sides, degrees=degrees).densified(12), 100)
     assert np.abs((graph.xy @ [1, 1j] * np.exp(-1j * np.radians(degrees))).imag) == pytest.approx(6, abs=0.1)
     assert graph.chains.lengths == pytest.approx([700, 700], abs=0.1)
+
+
+def mended(*paths, degrees=0):
+    params = pipeline.NetworkParams(pinch_m=100, border_m=0, smooth_passes=0)
+    return pipeline.clean(noded(*paths, degrees=degrees), params, shapely.box(-1e3, -1e3, 1e3, 1e3))
+
+
+@given(st.floats(55, 95), st.floats(7, 12), st.floats(0, 180))
+def test_a_short_second_line_beside_a_road_goes(length, apart, degrees):
+    graph = mended([(-300, 0), (300, 0)], [(0, 0), (10, apart), (length - 6, apart)], degrees=degrees)
+    assert graph.chains.lengths == pytest.approx([600])
+
+
+@given(st.floats(130, 400), st.floats(7, 12), st.floats(0, 180))
+def test_a_carriageway_that_ends_blind_merges_into_the_other(length, apart, degrees):
+    graph = mended([(-300, 0), (600, 0)], [(0, 0), (20, apart), (length, apart)], degrees=degrees)
+    assert sorted(graph.degree[graph.degree != 2]) == [1, 1, 3, 3]
+
+
+@given(st.floats(60, 130), st.floats(0, 180))
+def test_a_carriageway_goes_on_over_a_gap(gap, degrees):
+    graph = mended([(-300, 0), (500, 0)], [(-300, 11), (0, 11)], [(gap, 11), (500, 11)], degrees=degrees)
+    assert graph.chains.lengths == pytest.approx([800, 800], abs=2)
+
+
+@pytest.mark.parametrize(
+    "others",
+    [
+        [[(0, 0), (0, 80)], [(10, 0), (10, 80)]],  # two halves that end together
+        [[(0, 0), (0, 25), (70, 25)]],  # a lane behind a row of houses
+        [[(0, 0), (0, 60), (40, 60), (40, 12)]],  # a street that ends at the road's fence
+    ],
+)
+def test_other_dead_ends_stay(others):
+    paths = [(-300, 0), (300, 0)], *others
+    assert mended(*paths).lengths.sum() == pytest.approx(noded(*paths).lengths.sum(), abs=1)
 
 
 def test_waves_go_and_curves_and_corners_stay():
