@@ -14,22 +14,33 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import shapely
 import torch
 from safetensors.torch import load_file, save_file
 
+from bench import left_out
 from bench.scenes import arguments
+from bench.tables import print_table
 from gpu_roads.backend.cpu import core_count
 from gpu_roads.config import MapOptions
 from gpu_roads.methods.learned.backbone.encoder import REPOSITORY, load_encoder
 from gpu_roads.methods.learned.backbone.head import PIXEL_M, Head
 from gpu_roads.methods.learned.models.architectures import SMALL
 from gpu_roads.methods.learned.models.loading import SHIPPED
+from gpu_roads.network.forming.outline import near_border
+from gpu_roads.network.geometry import point_index
+from gpu_roads.network.graph import Graph
+from gpu_roads.network.highways import RESIDENTIAL
+from gpu_roads.network.lines import Lines
+from gpu_roads.network.traffic.classes import Classes
+from gpu_roads.network.traffic.shape import Shape
+from gpu_roads.network.traffic.strokes import Strokes
 from gpu_roads.support.files import staged
-from gpu_roads.training.backbone.distil import Teaching, distil
+from gpu_roads.training.backbone.distil import distil, teaching_of
 from gpu_roads.training.backbone.features import CACHED, cache_features
 from gpu_roads.training.backbone.fit import fit_head
 from gpu_roads.training.data.dataset import TrainingSet
-from gpu_roads.training.data.labels import read_labels
+from gpu_roads.training.data.labels import Labelled, read_labels
 from gpu_roads.training.data.pairs import find_pairs
 from gpu_roads.training.fit.hard_examples import mine_hard_examples
 from gpu_roads.training.fit.run import calibration_batches
@@ -44,10 +55,11 @@ class LabelledSet(NamedTuple):
     head_share: float
     share: float
     is_fine: bool = False  # whether its pixels are well under 1 m
+    shows_main_roads: bool = False  # whether its scenes are large enough for that
 
 
 SETS = (
-    LabelledSet("massachusetts", "roads", 0.3, 0.38),
+    LabelledSet("massachusetts", "roads", 0.3, 0.38, shows_main_roads=True),
     LabelledSet("dubai", "masks", 0.17, 0.16),
     LabelledSet("spacenet-ms", "roads", 0.05, 0.06),
     LabelledSet("spacenet-rgb", "roads", 0.13, 0.13, is_fine=True),
@@ -79,6 +91,17 @@ def _printing(stage: str) -> Callable[..., None]:
     return on_step
 
 
+def _with_main_roads(labelled: Labelled) -> Labelled:
+    """Model-labelled: they are those that `Classes` finds from the shape of the true network."""
+    lines = labelled.in_frame(labelled.roads.geometries, labelled.roads.crs)
+    if not len(graph := Graph.of(Lines.of_geometries(lines, 7.0))):
+        return labelled
+    strokes, middles = Strokes.of(graph), shapely.line_interpolate_point(lines, 0.5, normalized=True)
+    classes = Classes(Shape(strokes), near_border(graph, labelled.scene.footprint(), 8.0))
+    place = point_index(strokes.stretches.mean(axis=0)).query(shapely.get_coordinates(middles))[1]
+    return replace(labelled, is_main=classes.of_place[place] < RESIDENTIAL)
+
+
 def options() -> argparse.ArgumentParser:
     parser = arguments(__doc__)
     parser.add_argument("--start", type=Path, default=SHIPPED, help="the small model to go on from")
@@ -87,6 +110,7 @@ def options() -> argparse.ArgumentParser:
     parser.add_argument("--head-steps", type=int, default=1300)
     parser.add_argument("--minutes", type=float, default=_MINUTES, help="that the small model learns")
     parser.add_argument("--rate", type=float, default=0.003)
+    parser.add_argument("--leave-out", nargs="+", default=(), metavar="SET", help="and score both models there")
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     return parser
 
@@ -101,7 +125,9 @@ def main() -> None:
     def dataset(one: LabelledSet, pixel_m: float) -> TrainingSet:
         pairs = find_pairs(*(given.data / one.name / "train" / folder for folder in ("images", one.labels)))
         del pairs[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
-        return TrainingSet(read_labels(pairs, MapOptions(), {}, cores), replace(SMALL, resolution_m=pixel_m), cores)
+        scenes = read_labels(pairs, MapOptions(), {}, cores)
+        scenes = list(map(_with_main_roads, scenes)) if one.shows_main_roads else scenes
+        return TrainingSet(scenes, replace(SMALL, resolution_m=pixel_m), cores)
 
     features, head_file = work / "features.bin", work / "head.safetensors"
     if not features.exists() or features.stat().st_size < given.crops * CACHED.itemsize:
@@ -111,23 +137,25 @@ def main() -> None:
             sets, shares, encoder, given.crops, features, device=device, cores=cores, on_crop=_printing("crops")
         )
     cached = np.memmap(features, CACHED, "r", shape=given.crops)
+    is_left_out = np.array([one.name in given.leave_out for one in SETS])[cached["set"]]
+    rows, learned = np.flatnonzero(~is_left_out), [one for one in SETS if one.name not in given.leave_out]
     torch.set_num_threads(cores)
     if not head_file.exists():
-        head = fit_head(cached, np.arange(len(cached)), given.head_steps, device=device, on_step=_printing("head"))
+        head = fit_head(cached, rows, given.head_steps, device=device, on_step=_printing("head"))
         save_file({key: value.cpu().contiguous() for key, value in head.half().state_dict().items()}, head_file)
     (head := Head()).load_state_dict(load_file(head_file))
 
-    shares, teaching = [one.share for one in SETS], Teaching(cached, head, from_onnx(given.start))
-    sets = [dataset(one, 1.0) for one in SETS]
+    shares, teaching = [one.share for one in learned], teaching_of(cached, rows, head, from_onnx(given.start), device)
+    sets = [dataset(one, 1.0) for one in learned]
     recipe = {"recipe": json.dumps({key: vars(given)[key] for key in ("crops", "minutes", "rate")})}
 
     def save(net: RoadNet, name: str) -> None:
         with staged(work / name) as file:
             file.write_bytes(with_quantised_copy(net.cpu(), recipe, calibration_batches(sets, shares, 0)))
 
-    start = given.start
+    start, first = given.start, from_onnx(given.start, with_main=True)
     for seed, (name, minutes, rate_share, cached_every) in enumerate(STAGES):
-        (net := from_onnx(start)).blend(from_onnx(given.start))
+        (net := from_onnx(start, with_main=True)).blend(first)
         before, start = copy.deepcopy(net), work / name
         if not start.exists():
             for own in sets:
@@ -138,8 +166,14 @@ def main() -> None:
                 checkpoint=work / f"{name}.checkpoint", on_step=_printing(name),
             )  # fmt: skip
             save(net, name)
-    before.blend(from_onnx(start))  # the middle of the last stage does better in other regions than its end
+    # The middle of the last stage does better in other regions than its end.
+    before.blend(from_onnx(start, with_main=True))
     save(before, "roads.onnx")
+    if is_left_out.any():
+        names = *(name for name, *_ in STAGES), "roads.onnx"
+        nets = {"start": first} | {name: from_onnx(work / name) for name in names}
+        found = left_out.scores(cached, np.flatnonzero(is_left_out), head, nets)
+        print_table(["Model", "Quality where left out"], ([name, f"{one:.3f}"] for name, one in found.items()))
 
 
 if __name__ == "__main__":

@@ -27,6 +27,8 @@ WELD_M = 0.01
 OWNER = "owner"
 # The mark for how the image's edges run at a junction, as a complex number of twice their angle. It is passed on too.
 ORIENTATION = "orientation"
+# The mark for how much a traced line looks like a main road, as a logit.
+LOOKS_MAIN = "looks main"
 # The mark for the vertices of a roundabout, which stay on its circle.
 ON_RING = "on ring"
 # An edge's attribute that tells the road of a map which it is a part of, or -1 for none.

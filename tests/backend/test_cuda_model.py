@@ -47,6 +47,8 @@ def assert_alike(found, wanted):
     if wanted.width_at is not None:
         places = np.arange(0, wanted.levels.size, 37)
         assert found.width_at(places) == pytest.approx(wanted.width_at(places), rel=0.02)
+    if wanted.main_at is not None:
+        assert found.main_at(places) == pytest.approx(wanted.main_at(places), abs=0.1)
 
 
 def assert_agrees_with_onnx_runtime(cuda, cpu, model, image):
@@ -79,7 +81,9 @@ def test_real_crops_give_the_cpus_probabilities_and_from_them_its_network(cuda, 
     def with_the_gpus_answer(tile, *arguments, **options):
         seen, places = run_model(tile, *arguments, **options), np.arange(tile.valid.size)
         if tile.backend.name == "cuda":
-            on_gpu[tile.box] = RoadPrediction(cuda.download(seen.levels).copy(), seen.width_at(places).take)
+            on_gpu[tile.box] = RoadPrediction(
+                cuda.download(seen.levels).copy(), *(at and at(places).take for at in seen[1:])
+            )
             return seen
         assert_alike(on_gpu[tile.box], seen)
         return on_gpu.pop(tile.box)

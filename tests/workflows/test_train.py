@@ -1,5 +1,6 @@
 """`gpu-roads train`, from labels to a model file."""
 
+import dataclasses
 from dataclasses import replace
 
 import numpy as np
@@ -29,25 +30,28 @@ def train(command, scene, tmp_path, brief_calibration):
     )
 
 
-@pytest.mark.parametrize("size", ["small", "large", "first"])
+@pytest.mark.parametrize("size", ["small", "large", "first", "small main"])
 def test_the_onnx_file_computes_what_pytorch_does_and_gives_the_network_back(cpu, size, tmp_path):
     from gpu_roads.methods.learned.models.architectures import ARCHITECTURES
     from gpu_roads.training.models.network import RoadNet
     from gpu_roads.training.models.onnx_file import from_onnx, to_onnx
 
     torch.manual_seed(0)
-    net, functional = RoadNet(ARCHITECTURES[size]), torch.nn.functional
+    spec = dataclasses.replace(ARCHITECTURES[size.split()[0]], has_main="main" in size)
+    net, functional = RoadNet(spec), torch.nn.functional
     image = (drawing.photo(GRID, 9, (128, 160)).astype(np.float32) - 90) / 25
     for norm in net.norms.values():
         norm.momentum = 1.0
     net(torch.tensor(image[None]))  # gives the batch norms real statistics
     (tmp_path / "m.onnx").write_bytes(to_onnx(net, {}))
     with torch.no_grad():
-        prediction = from_onnx(tmp_path / "m.onnx").folded()(torch.tensor(image[None]))
+        prediction = from_onnx(tmp_path / "m.onnx", with_main=spec.has_main).folded()(torch.tensor(image[None]))
     plain = prediction.logits.sigmoid()
     valley = (functional.avg_pool2d(plain, 5, 1, 2, count_include_pad=False) - plain).relu()
     wanted = [functional.interpolate((plain - 3 * valley).relu(), scale_factor=2, mode="bilinear")]
     wanted += [prediction.log_width.exp()] if size != "first" else []
+    wanted += [prediction.main] if spec.has_main else []
+    assert not from_onnx(tmp_path / "m.onnx").spec.has_main  # `train` has no labels for it
     found = cpu.network(to_onnx(net, {}))(image, [tuple(one.shape[1:]) for one in wanted])
     assert wanted[0].std() > 0.005
     for ours, theirs in zip(found, wanted, strict=True):

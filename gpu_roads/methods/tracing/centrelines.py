@@ -15,7 +15,7 @@ from gpu_roads.methods.base import Method, Tile
 from gpu_roads.methods.tracing.orientation import orientation_at
 from gpu_roads.network.forming import cleaning, pipeline, smoothing
 from gpu_roads.network.geometry import norm
-from gpu_roads.network.graph import ORIENTATION, Graph
+from gpu_roads.network.graph import LOOKS_MAIN, ORIENTATION, Graph
 from gpu_roads.network.lines import Floats, Indices, Lines, Marks
 from gpu_roads.ops import skeleton
 
@@ -49,6 +49,7 @@ class CentrelineParams(Params):
 
 
 P = TypeVar("P", bound=CentrelineParams)
+_Lookup = Callable[[Indices], Floats]
 
 
 def _level(probability: float) -> int:
@@ -95,10 +96,13 @@ class CentrelineMethod(Method[P]):
         """The `cells`, with further ones on where a road seems to go on; None if it nowhere does."""
         return None
 
-    def trace(self, tile: Tile, levels: Array, width_at: Callable[[Indices], Floats] | None = None) -> Lines:
+    def trace(
+        self, tile: Tile, levels: Array, width_at: _Lookup | None = None, main_at: _Lookup | None = None
+    ) -> Lines:
         """Trace the centrelines of `levels` (rows, columns), a probability times 255.
 
         `width_at` gives the roads' widths in pixels at flat indices. Without it they are measured in `levels`.
+        `main_at` gives the mark `LOOKS_MAIN`.
         """
         backend, resolution, high = tile.backend, self.grid.resolution, self.threshold_level
         _repeat_outward(levels, *self.grid.box.clipped(tile.box).inside(tile.box), self.beyond)
@@ -116,6 +120,8 @@ class CentrelineMethod(Method[P]):
         width = sections.width if width_at is None else width_at(edges.pixels)
         shift = np.where(norm(sections.to_middle)[:, None] <= _THINNING_ERROR, sections.to_middle, 0)
         marks: Marks = {"shift": (shift.astype(np.float64) * resolution).astype(np.float32)[edges.ends.ravel()]}
+        if main_at is not None:
+            marks[LOOKS_MAIN] = main_at(edges.pixels)[edges.ends.ravel()]
         if self.sees_ground and self.network.overpasses:
             # A vertex on the core's border may have further edges in the next tile.
             degree = np.bincount(edges.ends.ravel(), minlength=len(places))

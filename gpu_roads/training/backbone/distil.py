@@ -1,6 +1,5 @@
 """Distilling the accurate detector into the small network: its probabilities, and what the encoder sees."""
 
-import copy
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from pathlib import Path
@@ -36,8 +35,10 @@ _COMPONENTS, _FROM_LAYER, _FEATURE_WEIGHT = 24, "up8", 0.4
 
 class Teaching(NamedTuple):
     cached: NDArray[Any]
-    head: Head
+    rows: NDArray[Any]  # those of its crops that are learned from
     anchor: RoadNet  # the small network that the head is joined with
+    logits: Tensor  # of the accurate detector, for each of the rows
+    components: Tensor  # of the encoder's features
 
 
 class _Student(Trainable):
@@ -60,12 +61,11 @@ class _Student(Trainable):
 
 
 @torch.no_grad()
-def _targets(cached: NDArray[Any], head: Head, net: RoadNet, device: str) -> tuple[Tensor, Tensor]:
-    """Each cached crop's logits by the accurate detector, and its features' components."""
+def teaching_of(cached: NDArray[Any], rows: NDArray[Any], head: Head, net: RoadNet, device: str) -> Teaching:
     head, net = head.to(device).eval(), net.to(device).eval()
     logits, components, axes = [], [], None
-    for rows in np.array_split(np.arange(len(cached)), -(-len(cached) // _AT_ONCE)):
-        batch, _, (features,) = batch_of(cached, rows, device)
+    for some in np.array_split(rows, -(-len(rows) // _AT_ONCE)):
+        batch, _, (features,) = batch_of(cached, some, device)
         with fastest_precision(device):
             own, theirs = head(batch.image, features), net(functional.avg_pool2d(batch.image, 2)).logits
         logits.append(torch.lerp(theirs.sigmoid(), own.sigmoid(), HEAD_SHARE).logit(1e-4).half())
@@ -75,23 +75,22 @@ def _targets(cached: NDArray[Any], head: Head, net: RoadNet, device: str) -> tup
             _, spreads, axes = torch.pca_lowrank(tokens.flatten(0, 2), _COMPONENTS)
             axes = axes * tokens[..., 0].numel() ** 0.5 / spreads.mean()
         components.append(((tokens - mean) @ axes).movedim(-1, 1).half())
-    return torch.cat(logits), torch.cat(components)
+    return Teaching(cached, rows, net.folded(), torch.cat(logits), torch.cat(components))
 
 
-def _cached_batch(
-    cached: NDArray[Any], targets: tuple[Tensor, Tensor], rng: np.random.Generator, device: str
-) -> LoadedBatch:
+def _cached_batch(teaching: Teaching, rng: np.random.Generator, device: str) -> LoadedBatch:
     """The network sees a distorted crop, and must find what the teacher found in the plain one."""
-    rows, symmetry = rng.integers(len(cached), size=_BATCH_SIZE), int(rng.integers(8))
-    batch = batch_of(cached, rows, "cpu", symmetry, with_features=False).batch
+    rows, symmetry = rng.integers(len(teaching.rows), size=_BATCH_SIZE), int(rng.integers(8))
+    batch = batch_of(teaching.cached, teaching.rows[rows], "cpu", symmetry, with_features=False).batch
     images = functional.avg_pool2d(batch.image, 2).float()
     for image, distance in zip(images, functional.interpolate(batch.distance, scale_factor=2.0)[:, 0], strict=True):
         if rng.random() < _DISTORTED:
             valid = image.any(dim=0).float()
-            crop = Crop(1.0, image, None, distance, distance, valid, valid)
+            crop = Crop(1.0, image, None, distance, distance, valid, valid, valid * torch.nan)
             image[:] = photometric.distorted(crop, rng).clamp(*INPUT_RANGE) * valid
     logits, components = (
-        (one[rows].flip(2) if symmetry >= 4 else one[rows]).rot90(symmetry, (2, 3)).float() for one in targets
+        (one[rows].flip(2) if symmetry >= 4 else one[rows]).rot90(symmetry, (2, 3)).float()
+        for one in (teaching.logits, teaching.components)
     )
     batch = batch._replace(image=images, teacher_image=images)
     return LoadedBatch(Batch(*(part.to(device) for part in batch)), Prediction(logits, None), (components,))
@@ -134,17 +133,15 @@ def distil(
     """
     torch.manual_seed(seed)
     torch.set_num_threads(cores)
-    targets = None if teaching is None else _targets(*teaching, device)
-    anchor = None if teaching is None else copy.deepcopy(teaching.anchor).to(device).folded()
     trainer = Trainer(_Student(net), steps=MOST_STEPS, rate=rate, device=device, seconds=60 * minutes)
     if checkpoint.exists():
         trainer.restore(torch.load(checkpoint, map_location=device, weights_only=True))
 
     def batch_of_step(step: int) -> LoadedBatch:
         rng = np.random.default_rng([seed, step])
-        if teaching is None or targets is None or step % cached_every:
-            return _fresh_batch(sets, shares, anchor, rng, device)
-        return _cached_batch(teaching.cached, targets, rng, device)
+        if teaching is None or step % cached_every:
+            return _fresh_batch(sets, shares, teaching.anchor if teaching else None, rng, device)
+        return _cached_batch(teaching, rng, device)
 
     torch.set_num_threads(max(cores - cores // 2, 1))
     with closing(made_ahead(batch_of_step, range(trainer.step, MOST_STEPS), cores // 2)) as batches:

@@ -12,7 +12,7 @@ from onnx import TensorProto, helper, numpy_helper
 from gpu_roads.errors import InputError
 from gpu_roads.methods.learned.models.architectures import ARCHITECTURES, DEEPENING, EPSILON, INPUT_RANGE, VALLEY_SIDE
 from gpu_roads.methods.learned.models.layers import NORM_PARTS, table_of
-from gpu_roads.methods.learned.models.loading import WIDTH_OUTPUT, load_model
+from gpu_roads.methods.learned.models.loading import MAIN_OUTPUT, WIDTH_OUTPUT, load_model
 from gpu_roads.methods.learned.models.spec import TABLE_KEY, Layer, ModelSpec
 from gpu_roads.training.models.network import RoadNet
 
@@ -82,6 +82,8 @@ def to_onnx(net: RoadNet, metadata: dict[str, str]) -> bytes:
     if spec.has_width:
         nodes.add("Exp", nodes.add("Conv", x, "width.weight", "width.bias"), name=WIDTH_OUTPUT)
         shapes[WIDTH_OUTPUT] = ["n", 1, "quarter_rows", "quarter_columns"]
+    if spec.has_main:
+        shapes[nodes.add("Conv", x, "main.weight", "main.bias", name=MAIN_OUTPUT)] = shapes[WIDTH_OUTPUT]
 
     used = {name for node in nodes for name in node.input}
     constants = {name: value.cpu().contiguous().numpy() for name, value in _weights(net).items()}
@@ -142,12 +144,16 @@ def spec_of(path: Path) -> ModelSpec | None:
     return None
 
 
-def from_onnx(path: Path) -> RoadNet:
-    """The network of a file that `to_onnx` wrote, in this release or an earlier one."""
+def from_onnx(path: Path, *, with_main: bool = False) -> RoadNet:
+    """The network of a file that `to_onnx` wrote, in this release or an earlier one.
+
+    A head for main roads would go astray in training that has no labels for it. So it is there only `with_main`, and
+    is then new if the file has none.
+    """
     if (spec := spec_of(path)) is None:
         raise InputError(
             f"{path}: has other layers than `gpu-roads train` makes; fine-tune one of its models, or start from scratch"
         )
-    net, stored = RoadNet(spec), _stored_weights(path)
-    net.load_state_dict({name: torch.tensor(stored[name]) for name in _weights(net)}, strict=False)
+    net, stored = RoadNet(replace(spec, has_main=with_main)), _stored_weights(path)
+    net.load_state_dict({name: torch.tensor(stored[name]) for name in _weights(net) if name in stored}, strict=False)
     return net

@@ -40,8 +40,10 @@ def test_features_are_cached_once_and_both_models_learn_from_them(backbone, save
     # A crop's targets are turned and mirrored as it is.
     monkeypatch.setattr(distil, "_BATCH_SIZE", 2)
     plain = fit.batch_of(cached, np.arange(3), "cpu").batch.distance
+    teaching = distil.teaching_of(cached, np.array([2, 0]), head, from_onnx(SHIPPED), "cpu")
+    marked = teaching._replace(logits=plain[teaching.rows])
     for seed in range(8):
-        batch, soft_target, _ = distil._cached_batch(cached, (plain, plain), np.random.default_rng(seed), "cpu")
+        batch, soft_target, _ = distil._cached_batch(marked, np.random.default_rng(seed), "cpu")
         torch.testing.assert_close(soft_target.logits, batch.distance)
 
     net, losses = from_onnx(SHIPPED), []
@@ -59,7 +61,7 @@ def test_features_are_cached_once_and_both_models_learn_from_them(backbone, save
         net,
         sets,
         [1],
-        distil.Teaching(cached, head, from_onnx(SHIPPED)),
+        teaching,
         **options,
         on_step=lambda *step: losses.append(step[2]),
     )
@@ -69,7 +71,7 @@ def test_features_are_cached_once_and_both_models_learn_from_them(backbone, save
         resumed,
         sets,
         [1],
-        distil.Teaching(cached, head, from_onnx(SHIPPED)),
+        teaching,
         **options,
         on_step=lambda *step: losses.append(np.nan),
     )

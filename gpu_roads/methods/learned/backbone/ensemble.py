@@ -125,14 +125,14 @@ def _once(key: Hashable, compute: Callable[[], Tensor]) -> Tensor:
     return found
 
 
-def _network_mean(backend: Backend, patch: Patch, model: Model, mix: NDArray[Any], int8: bool) -> tuple[Tensor, Any]:
-    """The small network's probabilities, as the mean over its mirror images, and its widths."""
+def _network_mean(backend: Backend, patch: Patch, model: Model, mix: NDArray[Any], int8: bool) -> RoadPrediction:
+    """The small network's prediction. Its `levels` are probabilities, and the mean over the mirror images."""
     total, found = np.zeros(patch.valid.shape, np.float32), list[RoadPrediction]()
     for axes in ((), (-1,), (-2,), (-1, -2)):
         pixels, valid = (np.ascontiguousarray(np.flip(one, axes)) for one in (patch.pixels, patch.valid))
         found.append(run_model(Tile.of(backend, Patch(pixels, valid, patch.box)), model, mix, int8=int8))
         total += np.flip(backend.download(found[-1].levels), axes)
-    return torch.from_numpy(total / (255 * len(found))), found[0].width_at
+    return found[0]._replace(levels=torch.from_numpy(total / (255 * len(found))))
 
 
 def device_for(backend: Backend) -> str:
@@ -160,14 +160,18 @@ def run_ensemble(
             (own - DEEPENING * (around - own).relu()).relu(), scale_factor=2.0, mode="bilinear"
         )
         halved = reader.read(Grid(grid.scene, 2 * grid.resolution, grid.roles), Box(*(side // 2 for side in tile.box)))
-        theirs, width_at = _network_mean(backend, halved, model, mix, int8)
+        theirs, width_at, main_at = _network_mean(backend, halved, model, mix, int8)
         mean = functional.interpolate(torch.lerp(theirs, own, HEAD_SHARE), scale_factor=2.0, mode="bilinear")[0, 0]
         levels = (mean * 255).round().byte().numpy() * host.valid
     finally:
         torch.set_num_threads(threads)
 
-    def doubled_width(pixels: NDArray[Any]) -> NDArray[Any]:
+    def in_halved(pixels: NDArray[Any]) -> NDArray[Any]:
         row, col = np.divmod(pixels, levels.shape[1])
-        return np.asarray(2 * width_at(row // 2 * halved.valid.shape[1] + col // 2))
+        return np.asarray(row // 2 * halved.valid.shape[1] + col // 2)
 
-    return RoadPrediction(backend.upload(levels), width_at and doubled_width)
+    return RoadPrediction(
+        backend.upload(levels),
+        None if width_at is None else lambda pixels: 2 * width_at(in_halved(pixels)),
+        None if main_at is None else lambda pixels: main_at(in_halved(pixels)),
+    )

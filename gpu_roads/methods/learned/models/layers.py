@@ -4,13 +4,14 @@ import json
 import math
 import zlib
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_roads.methods.learned.models.architectures import ARCHITECTURES, DEEPENING, EPSILON, VALLEY_SIDE
+from gpu_roads.methods.learned.models.architectures import ARCHITECTURES, DEEPENING, EPSILON, SMALL, VALLEY_SIDE
 from gpu_roads.methods.learned.models.spec import TABLE_KEY, ModelSpec, json_in
 from gpu_roads.ops.network import OUTPUT_CHUNK, Geometry, Packing
 
@@ -18,8 +19,8 @@ Weights = Mapping[str, NDArray[Any]]  # by their names in PyTorch, with the grap
 NORM_PARTS = ("weight", "bias", "running_mean", "running_var")
 # How `train` ends a graph after its head. The kernel `road_levels` does the same.
 _ROAD_OPERATORS = ("Sigmoid", "DepthToSpace", "AveragePool", "Sub", "Relu", "Mul", "Sub", "Relu", "Resize")
-# The head's channel after its four logits holds the logarithm of the width in pixels.
-WIDTH_CHANNEL = 4
+# After the head's four logits of a road come the logarithm of its width in pixels, and the logit of a main road.
+WIDTH_CHANNEL, MAIN_CHANNEL = 4, 5
 
 
 class PlainLayer(NamedTuple):
@@ -61,7 +62,8 @@ def _operators(spec: ModelSpec) -> list[tuple[Any, ...]]:
     for layer in spec.layers:
         names = ("BatchNormalization", *["Resize"] * layer.up, *["Add"] * bool(layer.skip), "Relu")
         operators += [("Conv", layer.stride, layer.dilation), *((name, 1, 1) for name in names)]
-    return [*operators, *((name, 1, 1) for name in ("Conv", *_ROAD_OPERATORS, *["Conv", "Exp"] * spec.has_width))]
+    heads = "Conv", *_ROAD_OPERATORS, *["Conv", "Exp"] * spec.has_width, *["Conv"] * spec.has_main
+    return [*operators, *((name, 1, 1) for name in heads)]
 
 
 def _by_graph(content: bytes, specs: list[ModelSpec]) -> tuple[ModelSpec, Weights] | None:
@@ -88,9 +90,9 @@ def _folded(spec: ModelSpec, weights: Weights) -> PlainNetwork:
         filters = weights[f"convs.{layer.name}.weight"] * gain[:, None, None, None]
         layers.append(PlainLayer(filters, shift - mean * gain, geometry, numbers[layer.skip] if layer.skip else None))
     head, bias = weights["head.weight"], weights["head.bias"]
-    if spec.has_width:  # as one more output of the head
-        head = np.concatenate([head, np.pad(weights["width.weight"], ((0, 0), (0, 0), (1, 1), (1, 1)))])
-        bias = np.concatenate([bias, weights["width.bias"]])
+    for name in ("width", "main")[: spec.has_width + spec.has_main]:  # each as one more output of the head
+        head = np.concatenate([head, np.pad(weights[f"{name}.weight"], ((0, 0), (0, 0), (1, 1), (1, 1)))])
+        bias = np.concatenate([bias, weights[f"{name}.bias"]])
     (first, *inner), (kernel, stride, _, pad, _) = layers, layers[0].geometry
     packing = Packing(stride, pad, *(float(weights[end]) for end in ("darkest", "brightest") if end in weights))
     on_squares = PlainLayer(packing.filters_for(first.weights), first.bias, Geometry(kernel // stride))
@@ -101,7 +103,7 @@ def _folded(spec: ModelSpec, weights: Weights) -> PlainNetwork:
 def plain_network(content: bytes) -> PlainNetwork | None:
     """The layers of a model that `train` made at the small size, in this release or an earlier one; else None."""
     try:
-        specs, found = list(ARCHITECTURES.values()), None
+        specs, found = [*ARCHITECTURES.values(), replace(SMALL, has_main=True)], None
         if (text := json_in(content, TABLE_KEY)) is not None:
             specs = [ModelSpec.of_metadata({TABLE_KEY: text})]
             if not specs[0].is_chain:

@@ -40,8 +40,8 @@ ONCE_SHIPPED = (
 )
 # The metadata under which a model may carry its form in 8 bits: a whole model in base64, or a `QuantisedModel` in JSON.
 INT8_KEY, QUANTISED_KEY = "int8_model", "int8_layers"
-# A model's optional second output: the road's width in pixels, at a quarter of the resolution.
-WIDTH_OUTPUT = "width"
+# A model's optional further outputs, at a quarter of the resolution: the width in pixels, and the logit of a main road.
+WIDTH_OUTPUT, MAIN_OUTPUT = "width", "main"
 MAX_MODEL_BYTES = 512 << 20
 _CONTRACT = "a model maps float32 (n, bands, rows, columns) to (n, classes, rows, columns)"
 
@@ -98,6 +98,7 @@ class Model:
     output_axes: tuple[int, ...]  # those of one output before its rows and columns: (classes,), or none
     gives_logits: bool
     has_width: bool
+    has_main: bool
 
     @property
     def classes(self) -> int:
@@ -129,6 +130,7 @@ class _Form(NamedTuple):
     output_axes: tuple[int, ...]
     gives_logits: bool
     has_width: bool
+    has_main: bool
 
 
 def _session(file: Path, content: bytes) -> Any:
@@ -143,9 +145,10 @@ def _session(file: Path, content: bytes) -> Any:
 def _tried_form(file: Path, session: Any, stride: int) -> _Form:
     bands, window = _input_form(file, session)
     output, *others = _try(file, session, (1, bands, *(window or (2 * stride, 3 * stride))))
-    is_named = [one.name for one in session.get_outputs()[1:2]] == [WIDTH_OUTPUT]
-    has_width = is_named and others[0].shape == (1, 1, *np.floor_divide(output.shape[-2:], HEAD_STRIDE))
-    return _Form(bands, window, output.shape[1:-2], not (output.min() >= -1e-3 and output.max() <= 1.001), has_width)
+    quarter = (1, 1, *np.floor_divide(output.shape[-2:], HEAD_STRIDE))
+    names = [one.shape == quarter and end.name for end, one in zip(session.get_outputs()[1:], others, strict=True)]
+    further = names[:1] == [WIDTH_OUTPUT], names[:2] == [WIDTH_OUTPUT, MAIN_OUTPUT]
+    return _Form(bands, window, output.shape[1:-2], not (output.min() >= -1e-3 and output.max() <= 1.001), *further)
 
 
 @lru_cache(maxsize=4)
@@ -170,7 +173,8 @@ def _load(file: Path, *_stamp: int) -> Model:
         raise InputError(
             f"{file}: has model format {version}, but this gpu-roads reads {MODEL_VERSION}; upgrade gpu-roads"
         )
-    form = _Form(3, None, (1,), False, True) if is_shipped else _tried_form(file, _session(file, content), spec.stride)
+    own = _Form(3, None, (1,), False, spec.has_width, spec.has_main)
+    form = own if is_shipped else _tried_form(file, _session(file, content), spec.stride)
     return Model(str(file), content, digest, int8 or None, quantised, metadata, spec, *form)
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 MODEL_VERSION = 1
 # The metadata that holds the layer table as JSON. The keys that users may set for any model stand beside it.
 TABLE_KEY = "gpu_roads_layers"
+_TABLE_FIELDS = ("name", "centreline_m", "has_width", "has_main")
 
 
 class Layer(NamedTuple):
@@ -47,6 +48,7 @@ class ModelSpec:
     stride: int = 32  # the input's sides are multiples of this
     receptive_radius: int = 128  # pixels farther away than this do not matter to an output pixel
     has_width: bool = False
+    has_main: bool = False  # whether, after the width, it gives how much a road looks like a main road
 
     def __post_init__(self) -> None:
         is_placed = 0 <= self.receptive_radius <= 1024 and 1 <= self.stride <= 256
@@ -64,7 +66,7 @@ class ModelSpec:
 
     def table(self) -> dict[str, Any]:
         layers = [layer._replace(pretrained=None)._asdict() for layer in self.layers]
-        return {"name": self.name, "centreline_m": self.centreline_m, "has_width": self.has_width, "layers": layers}
+        return {key: getattr(self, key) for key in _TABLE_FIELDS} | {"layers": layers}
 
     def metadata(self) -> dict[str, str]:
         """All but the table."""
@@ -78,7 +80,7 @@ class ModelSpec:
         values: dict[str, Any] = {key: kind(metadata[key]) for key, kind in kinds.items() if key in metadata}
         if TABLE_KEY in metadata:
             table = json.loads(metadata[TABLE_KEY])
-            values |= {key: table[key] for key in ("name", "centreline_m", "has_width")}
+            values |= {key: ({"has_main": False} | table)[key] for key in _TABLE_FIELDS}
             values["layers"] = tuple(Layer(**layer) for layer in table["layers"])
         return cls(**values)
 
