@@ -1,10 +1,12 @@
 """Overpasses and road classes on a city's map that is drawn as a mask; and with --fit, the weights for the classes."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import shapely
@@ -12,6 +14,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 import gpu_roads
+from bench.evidence import FALSE_COLOURS
 from bench.scenes import arguments
 from bench.scoring import labels_of
 from bench.tables import print_table
@@ -20,10 +23,12 @@ from gpu_roads.network.graph import Graph
 from gpu_roads.network.highways import RESIDENTIAL, SECONDARY
 from gpu_roads.network.lines import Lines
 from gpu_roads.network.perceptron import Perceptron, read_stages, write_stages
-from gpu_roads.network.traffic import classes
+from gpu_roads.network.traffic import classes, rules
 from gpu_roads.network.traffic.overpasses import crossings_without_node
+from gpu_roads.network.traffic.prominence import SIGNS
 from gpu_roads.network.traffic.shape import Shape
 from gpu_roads.network.traffic.strokes import Strokes
+from gpu_roads.scene.opening import open_scene
 from gpu_roads.support.crs import reproject
 from gpu_roads.support.vectors.features import LINES, POINTS
 from gpu_roads.support.vectors.reading import read_features
@@ -31,9 +36,9 @@ from gpu_roads.support.vectors.reading import read_features
 _CODES = {"motorway": 0, "trunk": 0, "primary": 1, "secondary": 2, "tertiary": 3}
 _GROUPS = {"motorway and trunk": (0,), "primary and secondary": (1, 2), "the rest": (3, 4)}
 _MATCH_M, _OVERPASS_M = 5.0, 10.0
-_HIDDEN, _DECAY = 24, 1.0
-_WIDER = 2  # its row in `Classes.signs`
-_PARDUBICE_CRS, _GAP_SHARE = "EPSG:32633", 0.01
+_HIDDEN, _DECAY, _SIGN_DECAY = 24, 1.0, 0.0005
+_SEEN_IN_IMAGE, _GAP_SHARE = ("width", "look", "doubt"), 0.01
+_Signs = tuple[NDArray[Any], NDArray[Any]]  # of each place, and whether it lies on a main road
 
 
 def _codes(highways: Any) -> NDArray[Any]:
@@ -55,9 +60,9 @@ def _steps(lines: Any) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
 class Map:
     """The true classes of a map's roads."""
 
-    def __init__(self, file: Path, crs: str) -> None:
+    def __init__(self, file: Path, crs: str, moved: Callable[[NDArray[Any]], NDArray[Any]] = np.asarray) -> None:
         lines, columns = _read(file, LINES, crs)
-        middles, _, line = _steps(lines)
+        middles, _, line = _steps(shapely.transform(lines, moved))
         self._index, self._codes = KDTree(middles), _codes(columns["highway"])[line]
 
     def class_at(self, xy: NDArray[Any]) -> NDArray[Any]:
@@ -128,24 +133,23 @@ def _fitted(features: list[NDArray[Any]], labels: NDArray[Any]) -> Perceptron:
     return [(weights.T, bias) for weights, bias in zip(model.coefs_, model.intercepts_, strict=True)]
 
 
-def _signs(graph: Graph, area: Any, truth: Map) -> tuple[NDArray[Any], NDArray[Any]]:
-    strokes = Strokes.of(graph)
-    codes = truth.class_at(strokes.stretches.mean(axis=0))
-    signs = classes.Classes(Shape(strokes), near_border(graph, area, 8.0)).signs
-    return signs.T[codes >= 0], codes[codes >= 0] < RESIDENTIAL
+def _signs(found: classes.Classes, truth: Map) -> _Signs:
+    """What is no road at all is no main road."""
+    codes = truth.class_at(found.shape.strokes.stretches.mean(axis=0))
+    return found.over_courses(found.signs).T, (codes >= 0) & (codes < RESIDENTIAL)
 
 
-def _extracted_signs(data: Path) -> Iterator[tuple[NDArray[Any], NDArray[Any]]]:
-    for image in sorted((data / "pardubice/train/images").glob("*.tif")):
-        network = gpu_roads.extract(image, set={"overpasses": False})
-        in_metres = partial(reproject, source=str(network.crs), target=_PARDUBICE_CRS)
-        lines = Lines.of_geometries(shapely.transform(network.geometries(), in_metres), network.width_m)
-        yield _signs(
-            Graph.of(lines), shapely.transform(network.ground, in_metres), Map(labels_of(image), _PARDUBICE_CRS)
-        )
+def _extracted_signs(data: Path) -> Iterator[_Signs]:
+    """The model has learned these scenes, but not their classes. False colours make it less sure of them."""
+    for image, bands in product(sorted((data / "pardubice/train/images").glob("*.tif")), (None, FALSE_COLOURS)):
+        with patch.object(rules, "Classes", wraps=classes.Classes) as made:
+            gpu_roads.extract(image, bands=bands)
+        scene = open_scene(image)
+        truth = Map(labels_of(image), str(scene.georef.crs), partial(scene.from_world, crs=scene.georef.crs))
+        yield from (_signs(classes.Classes(*call.args), truth) for call in made.call_args_list)
 
 
-def _damaged_signs(folder: Path) -> Iterator[tuple[NDArray[Any], NDArray[Any]]]:
+def _damaged_signs(folder: Path) -> Iterator[_Signs]:
     """Of squares of the size of a small town, with gaps in their roads."""
     network, rng = gpu_roads.vectorize(folder / "mask.tif", set={"overpasses": False}), np.random.default_rng(0)
     truth = Map(folder / "roads.geojson", str(network.crs))
@@ -153,23 +157,45 @@ def _damaged_signs(folder: Path) -> Iterator[tuple[NDArray[Any], NDArray[Any]]]:
     for x, y in whole.xy[rng.integers(len(whole.xy), size=40)]:
         area = shapely.Point(x, y).buffer(rng.uniform(500, 1500), cap_style="square")
         graph = _damaged(clip(whole, area), rng)
-        yield _signs(graph.keep(rng.random(len(graph)) > _GAP_SHARE), area, truth)
+        graph = graph.keep(rng.random(len(graph)) > _GAP_SHARE)
+        yield _signs(classes.Classes(Shape(Strokes.of(graph)), near_border(graph, area, 8.0)), truth)
+
+
+def _best_offset(logits: NDArray[Any], is_main: NDArray[Any]) -> float:
+    """What, added to the logits, gives the best F1."""
+    order = np.argsort(-logits)
+    return -float(logits[order[np.argmax(np.cumsum(is_main[order]) / (np.arange(len(order)) + 1 + is_main.sum()))]])
+
+
+def _weight_beside(logits: NDArray[Any], sign: NDArray[Any], is_main: NDArray[Any]) -> float:
+    """That of a further sign. It is held near 0, as a town has only a few main roads."""
+    from scipy.optimize import minimize
+
+    def loss(values: NDArray[Any]) -> float:
+        margins = (logits + values[0] * sign + values[1]) * (2 * is_main - 1)
+        return float(np.logaddexp(0, -margins).mean() + _SIGN_DECAY * (values[0] * sign.std()) ** 2)
+
+    return float(minimize(loss, np.zeros(2)).x[0])
 
 
 def _main_roads(data: Path) -> Perceptron:
-    """Logistic regressions. The city has all classes but no widths, so the town decides only their weight."""
+    """Logistic regressions. The city has all classes but no image, so the town decides what is seen in one.
+
+    Those signs are added in turn, for a mask has widths but no looks.
+    """
     from sklearn.linear_model import LogisticRegression
 
     city, town = (
         list(map(np.concatenate, zip(*examples, strict=True)))
         for examples in (_damaged_signs(data / "rotterdam/train"), _extracted_signs(data))
     )
-    model = LogisticRegression().fit(*city)
-    weights = model.coef_.copy()
-    weights[0, _WIDER] = 0
-    others, wider = town[0] @ weights[0], town[0][:, _WIDER]
-    weights[0, _WIDER] = np.divide(*LogisticRegression().fit(np.column_stack([wider, others]), town[1]).coef_[0])
-    return [(weights, model.intercept_)]
+    weights = np.zeros(city[0].shape[1])
+    seen = [SIGNS.index(name) - len(SIGNS) for name in _SEEN_IN_IMAGE]
+    others = np.delete(np.arange(len(weights)), seen)
+    weights[others] = LogisticRegression().fit(city[0][:, others], city[1]).coef_[0]
+    for row in seen:
+        weights[row] = _weight_beside(town[0] @ weights, town[0][:, row], town[1])
+    return [(weights[None], np.array([_best_offset(city[0] @ weights, city[1])]))]
 
 
 def fit(data: Path) -> None:

@@ -15,10 +15,11 @@ from gpu_roads.methods.base import Method
 from gpu_roads.network.blocks.lattice import BlockRoads, Lattice, cut_block, in_view, inside
 from gpu_roads.network.forming import outline, pipeline
 from gpu_roads.network.forming.pipeline import NetworkParams
-from gpu_roads.network.graph import OWNER, Graph
+from gpu_roads.network.graph import LOOKS_MAIN, OWNER, Graph
 from gpu_roads.network.ground import polygons_of
 from gpu_roads.network.lines import Floats, Lines
 from gpu_roads.network.roads import Placement
+from gpu_roads.network.traffic.prominence import NO_LOOKS, Looks
 from gpu_roads.network.traffic.rules import for_routing
 from gpu_roads.scene.scene import Scene
 from gpu_roads.scene.validity.valid_area import joined_ground
@@ -151,6 +152,15 @@ def _seen(share: _Share, scene: Scene) -> Any:
     return in_frame_of(scene, own, polygons_of(ground if own.aoi is None else shapely.intersection(ground, own.aoi)))
 
 
+def _looks(shares: Sequence[_Share], scene: Scene) -> Looks:
+    found = [
+        Looks(into_frame_of(scene, share.method.scene)(share.rated.xy), share.rated.marks[LOOKS_MAIN])
+        for share in shares
+        if LOOKS_MAIN in share.rated.marks
+    ]
+    return Looks._make(map(np.concatenate, zip(NO_LOOKS, *found, strict=True)))
+
+
 def form_block(
     methods: Sequence[Method[Any]], lattice: Lattice, block: int, found: list[TileResult]
 ) -> tuple[BlockRoads, timing.Seconds]:
@@ -173,7 +183,7 @@ def form_block(
         area = whole_area([method.scene for method in methods])
         graph = pipeline.join(graphs, area, agree=True, given=network) if len(graphs) > 1 else graphs[0]
         placement = placement_of(methods)
-        graph = for_routing(graph, in_view(area, lattice.view(block)), network, placement)
+        graph = for_routing(graph, in_view(area, lattice.view(block)), network, placement, looks=_looks(shares, scene))
         if scene.georef.is_spline:  # a straight line in the frame is bent on the map
             graph = graph.densified(_BENT_STEP_M)
         formed = cut_block(graph, block, placement)

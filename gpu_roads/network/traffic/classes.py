@@ -1,8 +1,8 @@
 """Each road's class, in OpenStreetMap's words, and the speed that goes with it.
 
 Two perceptrons classify each place on a stroke. The first sees the shape alone, and the second also what the first
-made of the roads around. A third step weighs that with the road's prominence, to tell main roads from streets. The
-weights come from `python -m bench.traffic DATA --fit`.
+made of the roads around. A third step weighs that with the road's prominence, to tell main roads from streets. All
+places of a course then get one class. The weights come from `python -m bench.traffic DATA --fit`.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ import numpy as np
 
 from gpu_roads.backend.graphs import groups_of
 from gpu_roads.network.chains import Chains
-from gpu_roads.network.geometry import least_in_group
+from gpu_roads.network.geometry import group_means, least_in_group
 from gpu_roads.network.highways import (
     FAR_M,
     FIRST_LINK,
@@ -26,7 +26,8 @@ from gpu_roads.network.highways import (
 )
 from gpu_roads.network.lines import Flags, Floats, Indices
 from gpu_roads.network.perceptron import Perceptron, logits_of, read_stages
-from gpu_roads.network.traffic.prominence import prominence
+from gpu_roads.network.traffic.courses import courses_of
+from gpu_roads.network.traffic.prominence import NO_LOOKS, Looks, prominence
 from gpu_roads.network.traffic.shape import Shape
 from gpu_roads.network.traffic.strokes import STEP_M, Strokes
 
@@ -35,7 +36,7 @@ WEIGHTS = Path(__file__).with_name("classes.json")
 _LINK_M, _SLIP_M = 800.0, 200.0
 # A service road is a dead end up to this long, or a short road that is narrower than this.
 _DRIVE_M, _LANE_M, _LANE_WIDTH_M = 60.0, 200.0, 4.5
-_ONE_CLASS_M = 1500.0  # to each side, over which a stroke is a main road or none
+_OWN_CLASS_M = 1500.0  # where a motorway goes on as another road, a shorter part has the class of the longer
 _LEAST_MAIN_M = 400.0  # of main roads that hang together; an end at the border stands for half of that
 _INNER_M = 35.0  # a shorter stroke between junctions is a part of one
 # The perceptrons have seen no widths. So each metre over the first number, up to the second, adds to the logits:
@@ -46,8 +47,10 @@ _LOGITS_PER_M = np.array([0.15, 0.3, 0.25, 0.15, 0.0], np.float32)[:, None]
 # Less is enough where the border hides the rest. These are chosen by cross-validation on the map of Rotterdam.
 _LIKELY, _CONFIDENT, _MOTORWAY_M, _CUT_MOTORWAY_M = 0.15, 0.75, 2500.0, 300.0
 # Main roads are rare, so a place is taken as a lesser road only from a little over even odds.
-_LESSER = 0.55
-_MAIN_LOGIT = -0.4  # F1 is best where the odds need be a little under even
+_LESSER = 0.6
+# A road is a main road by comparison: it is among this share of those in view, unless its logit reaches the first
+# number. From the second, it is more than a tertiary road.
+_MAIN_SHARE, _SURELY_MAIN, _SURELY_GREATER = 0.25, 2.0, 3.0
 
 
 def belief_of(perceptron: Perceptron, features: Floats, more_logits: Floats | float = 0.0) -> Floats:
@@ -82,6 +85,7 @@ def _through_junctions(strokes: Strokes, of_road: Indices, roundabout: Indices) 
 class Classes:
     shape: Shape
     is_cut_off: Flags  # of each vertex: whether it is an end at the border of what is in view
+    looks: Looks = NO_LOOKS
 
     @cached_property
     def _width(self) -> Floats:
@@ -115,19 +119,32 @@ class Classes:
         """Of a main road, at each place. The shape tells more of two carriageways than of one."""
         strokes, chance = self.shape.strokes, (1 - self.belief[RESIDENTIAL]).clip(0.05, 0.98)
         by_shape, is_dual = np.log(chance / (1 - chance)), self.shape.far("dual")
-        return np.vstack([by_shape, by_shape * is_dual, prominence(strokes, self.is_cut_off)])
+        return np.vstack([by_shape, by_shape * is_dual, prominence(strokes, self.is_cut_off, self.looks)])
+
+    @cached_property
+    def _course(self) -> Indices:
+        return courses_of(self.shape)
+
+    def over_courses(self, values: Floats) -> Floats:
+        """The mean of `values` (columns, places) over each place's course."""
+        course = self._course
+        return np.array([group_means(course, one, len(course))[course] for one in values])
+
+    @cached_property
+    def _is_motorway(self) -> Flags:
+        course, is_likely = self._course, self.motorway > 0
+        likely, rest = (np.bincount(course, one)[course] * STEP_M for one in (is_likely, ~is_likely))
+        return np.where(np.minimum(likely, rest) < _OWN_CLASS_M, likely > rest, is_likely)
 
     @cached_property
     def of_place(self) -> Indices:
         """Primary and secondary roads look alike, so they are first weighed together against the lesser ones."""
-        belief = self.belief
+        belief = self.over_courses(self.belief)
         main = np.where(belief[MOTORWAY] + belief[PRIMARY] > belief[SECONDARY], PRIMARY, SECONDARY)
-        is_street = (
-            self.shape.strokes.mean_within(logits_of(read_stages(WEIGHTS)[2], self.signs), _ONE_CLASS_M)[0]
-            < _MAIN_LOGIT
-        )
-        is_lesser = belief[TERTIARY] + belief[RESIDENTIAL] > _LESSER
-        return np.select([self.motorway > 0, is_street, is_lesser], [MOTORWAY, RESIDENTIAL, TERTIARY], main)
+        (logit,) = self.over_courses(logits_of(read_stages(WEIGHTS)[2], self.signs))
+        is_street = logit < np.clip(np.quantile(logit, 1 - _MAIN_SHARE), 0, _SURELY_MAIN)
+        is_lesser = (belief[TERTIARY] + belief[RESIDENTIAL] > _LESSER) & (logit < _SURELY_GREATER)
+        return np.select([self._is_motorway, is_street, is_lesser], [MOTORWAY, RESIDENTIAL, TERTIARY], main)
 
     def _is_link(self) -> Flags:
         strokes = self.shape.strokes

@@ -6,13 +6,10 @@ from gpu_roads.network.faces import small_faces
 from gpu_roads.network.geometry import group_means, least_in_group
 from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Flags, Floats, Indices
-from gpu_roads.network.traffic.shape import NEAR_M, Shape
+from gpu_roads.network.traffic.shape import Shape
 from gpu_roads.network.traffic.strokes import STEP_M
 
-# Carriageways lie at most this far apart, and run side by side for at least this long.
-_MEDIAN_M, _PAIRED_M = 30.0, 200.0
-# A frontage road or a cycle path is narrower or fainter than the road beside it.
-_ALIKE_WIDTH, _ALIKE_CONFIDENCE = 0.7, 0.12
+_PAIRED_M = 200.0  # for which carriageways must run side by side
 _MOSTLY, _ROUNDS = 0.6, 3
 
 
@@ -26,14 +23,10 @@ def around_roundabouts(graph: Graph) -> Indices:
 
 def _pairs(shape: Shape, is_main: Flags) -> tuple[Indices, Indices, Floats]:
     """The places that have another carriageway beside them, that one's places, and its side as 1 or -1."""
-    strokes, (own, other, aside) = shape.strokes, shape.alongside
-    width, confidence = strokes.mean_within(strokes.at_places(strokes.graph.width, strokes.graph.confidence), NEAR_M)
-    wanted = (np.abs(aside) <= _MEDIAN_M) & is_main[own] & is_main[other]
-    wanted &= np.minimum(width[own], width[other]) >= _ALIKE_WIDTH * np.maximum(width[own], width[other])
-    wanted &= np.abs(confidence[own] - confidence[other]) <= _ALIKE_CONFIDENCE
-    own, other, aside = own[wanted], other[wanted], aside[wanted]
+    own, other, aside = shape.carriageways
+    own, other, aside = (one[is_main[own] & is_main[other]] for one in (own, other, aside))
     # Of three alike roads side by side, any two may be the pair.
-    has_left, has_right = (np.bincount(own[one], minlength=len(width)) > 0 for one in (aside > 0, aside < 0))
+    has_left, has_right = (np.bincount(own[one], minlength=len(is_main)) > 0 for one in (aside > 0, aside < 0))
     is_between, nearest = has_left & has_right, least_in_group(own, np.abs(aside))
     nearest = nearest[~(is_between[own] | is_between[other])[nearest]]
     return own[nearest], other[nearest], np.sign(aside[nearest])

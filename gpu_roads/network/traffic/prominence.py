@@ -1,9 +1,11 @@
-"""How a road stands out from those around it: by its width, its through traffic and its length."""
+"""How a road stands out from those around it: by its look, its width, its through traffic and its length."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from gpu_roads.backend.graphs import through_traffic
-from gpu_roads.network.geometry import least_in_group
+from gpu_roads.network.geometry import group_means, least_in_group, near_pairs
 from gpu_roads.network.highways import FAR_M
 from gpu_roads.network.lines import Flags, Floats, Indices
 from gpu_roads.network.traffic.strokes import Strokes
@@ -13,6 +15,25 @@ _TRIP_M, _SQUARE_M = 2000.0, 250.0
 # What lies beyond an end at the border is taken to draw as many trips as this much road.
 _BEYOND_M = 400.0
 _LONG_STROKE_M = 2 * FAR_M
+_LOOK_M, _USUAL_LOOK = 6.0, -1.6  # how far from a place its look is taken, and that of a usual road
+SIGNS = ("width", "look", "doubt", "traffic", "length")
+
+
+class Looks(NamedTuple):
+    """Points (n, 2) on the traced lines, and their mark `LOOKS_MAIN`. A formed graph has too few vertices for it."""
+
+    xy: Floats
+    logits: Floats
+
+
+NO_LOOKS = Looks(np.zeros((0, 2)), np.zeros(0))
+
+
+def _look_at(xy: Floats, looks: Looks) -> Floats:
+    """Beside that of a usual road; so 0 where nothing was seen."""
+    first, second = near_pairs(np.vstack([xy, looks.xy]), _LOOK_M)
+    wanted = (first < len(xy)) & (second >= len(xy))
+    return group_means(first[wanted], looks.logits[second[wanted] - len(xy)] - _USUAL_LOOK, len(xy))
 
 
 def _squares(xy: Floats) -> tuple[Indices, tuple[int, int]]:
@@ -44,11 +65,19 @@ def _traffic(strokes: Strokes, is_cut_off: Flags) -> Floats:
     return through_traffic(ends, roads.lengths * (1 - is_long / 2), sent, weights, _TRIP_M)[roads.of_edge]
 
 
-def prominence(strokes: Strokes, is_cut_off: Flags) -> Floats:
-    """The three signs (3, places), evened along each stroke. Among roads that are all alike, the first two are 0."""
-    graph, tiny = strokes.graph, 1e-3
-    own = strokes.at_places(np.log(graph.width.clip(2, 30)), np.sqrt(_traffic(strokes, is_cut_off)))
-    usual, (width, traffic) = _mean_around(strokes.stretches[0], own), strokes.mean_within(own, FAR_M)
-    length = np.minimum(strokes.chains.lengths[strokes.stroke] / _LONG_STROKE_M, 1)
-    busier = np.log((traffic + tiny) / (usual[1] + tiny))
-    return np.array([(width - usual[0]).clip(-0.5, 0.8), busier.clip(-1, 1.5), np.sqrt(length)], np.float32)
+def prominence(strokes: Strokes, is_cut_off: Flags, looks: Looks) -> Floats:
+    """The values (SIGNS, places), evened along each stroke."""
+    graph, xy, tiny = strokes.graph, strokes.stretches.mean(axis=0), 1e-3
+    own = strokes.at_places(np.log(graph.width.clip(2, 30)), graph.confidence, np.sqrt(_traffic(strokes, is_cut_off)))
+    own = np.vstack([own, _look_at(xy, looks)])
+    width, confidence, traffic, look = strokes.mean_within(own, FAR_M)
+    usual_width, usual_confidence, usual_traffic, usual_look = _mean_around(xy, own)
+    values = {
+        "width": (width - usual_width).clip(-0.5, 0.8),
+        # In one region all roads look greater than in another, but a lone road may well be a main road.
+        "look": (look - usual_look / 2).clip(-3, 3),
+        "doubt": np.maximum(usual_confidence - confidence, 0),
+        "traffic": np.log((traffic + tiny) / (usual_traffic + tiny)).clip(-1, 1.5),
+        "length": np.sqrt(np.minimum(strokes.chains.lengths[strokes.stroke] / _LONG_STROKE_M, 1)),
+    }
+    return np.array([values[name] for name in SIGNS], np.float32)

@@ -14,6 +14,7 @@ from gpu_roads.network.traffic.classes import Classes
 from gpu_roads.network.traffic.directions import around_medians, around_roundabouts
 from gpu_roads.network.traffic.driving_side import circulation
 from gpu_roads.network.traffic.overpasses import Known, part_levels
+from gpu_roads.network.traffic.prominence import NO_LOOKS, Looks
 from gpu_roads.network.traffic.shape import Shape
 from gpu_roads.network.traffic.strokes import Strokes
 from gpu_roads.support.timing import timed
@@ -24,7 +25,12 @@ _BORDER_M = 8.0
 
 @timed("network:traffic")
 def for_routing(
-    graph: Graph, area: Any, params: NetworkParams, placement: Placement, known: Known | None = None
+    graph: Graph,
+    area: Any,
+    params: NetworkParams,
+    placement: Placement,
+    known: Known | None = None,
+    looks: Looks = NO_LOOKS,
 ) -> Graph:
     """Give each edge its class, level and direction, and part the roads at overpasses. Those `known` always stay.
 
@@ -33,7 +39,7 @@ def for_routing(
     if not len(graph):
         return graph
     shape = Shape(Strokes.of(graph))
-    classes, ring = Classes(shape, outline.near_border(graph, area, _BORDER_M)), around_roundabouts(graph)
+    classes, ring = Classes(shape, outline.near_border(graph, area, _BORDER_M), looks), around_roundabouts(graph)
     highway = classes.of_edges(np.flatnonzero(ring))
     sense = np.where(ring != 0, ring, around_medians(shape, classes.of_place < RESIDENTIAL))
     if sense.any():

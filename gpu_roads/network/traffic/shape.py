@@ -13,6 +13,8 @@ from gpu_roads.network.traffic.strokes import STEP_M, Strokes
 NEAR_M = 125.0
 # Another road runs alongside if it lies within this distance and angle. The other carriageway is nearer than the first.
 _DUAL_M, _ALONGSIDE_M, _ALONGSIDE_DEG = 26.0, 45.0, 15.0
+# Carriageways lie at most this far apart. A frontage road or a cycle path is narrower or fainter than its road.
+_MEDIAN_M, _ALIKE_WIDTH, _ALIKE_CONFIDENCE = 30.0, 0.7, 0.12
 # A ramp leaves at under this angle. A side road is a major one if its stroke is at least this long.
 _FORK_DEG, _MAJOR_M = 30.0, 400.0
 # Turns of more degrees between two places count as this many. Under the second number, a road is straight.
@@ -45,6 +47,15 @@ class Shape:
             np.concatenate([second, first]),
             np.concatenate([aside, -aside * np.sign(alike)]),
         )
+
+    @cached_property
+    def carriageways(self) -> tuple[Indices, Indices, Floats]:
+        """Those of `alongside` that are near and alike enough to be the two halves of a road."""
+        strokes, graph, (own, other, aside) = self.strokes, self.strokes.graph, self.alongside
+        width, confidence = strokes.mean_within(strokes.at_places(graph.width, graph.confidence), NEAR_M)
+        wanted = (np.abs(aside) <= _MEDIAN_M) & (np.abs(confidence[own] - confidence[other]) <= _ALIKE_CONFIDENCE)
+        wanted &= np.minimum(width[own], width[other]) >= _ALIKE_WIDTH * np.maximum(width[own], width[other])
+        return own[wanted], other[wanted], aside[wanted]
 
     @cached_property
     def meetings(self) -> tuple[Indices, Indices, Floats]:
