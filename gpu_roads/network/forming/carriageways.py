@@ -18,7 +18,7 @@ from gpu_roads.network.graph import Graph
 from gpu_roads.network.lines import Flags, Floats, Indices
 
 # Two carriageways part at a fork if they run this far on at under this angle. They are joined again from this far out.
-_PRONG_M, _PRONG_DEG, _PARTED_M = 40.0, 25.0, 25.0
+_PRONG_M, _PRONG_DEG, _PARTED_M = 60.0, 25.0, 25.0
 # A line runs beside a road within this distance and angle. That is tried at these shares of its length from its end.
 _BESIDE_M, _BESIDE_DEG, _SHARES = 13.0, 20.0, (0.0, 0.25, 0.5)
 _HEADING_M, _TAPER_M = 20.0, 20.0
