@@ -10,7 +10,7 @@ from gpu_roads.network.traffic.shape import Shape
 from gpu_roads.network.traffic.strokes import Strokes
 
 # One stroke takes over from another within these limits. Their ends overlap where carriageways braid.
-_GAP_M, _OVERLAP_M, _ASIDE_M, _TURN_DEG = 70.0, 120.0, 18.0, 25.0
+_GAP_M, _OVERLAP_M, _ASIDE_M, _TURN_DEG = 120.0, 70.0, 18.0, 25.0
 _HEADING_M, _SHORTEST_M = 60.0, 100.0
 _PAIRED_SHARE = 0.75  # of the shorter carriageway
 
@@ -19,13 +19,13 @@ def _successions(strokes: Strokes) -> tuple[Indices, Indices]:
     """The pairs of strokes whose ends face each other."""
     chains = strokes.chains
     end = np.flatnonzero(chains.lengths.repeat(2) >= _SHORTEST_M)
-    xy, inward = strokes.graph.xy[chains.vertex_at(end)], chains.headings(end, _HEADING_M)
-    first, second = near_pairs(xy, _OVERLAP_M)
-    onward, link = unit(inward[second] - inward[first]), xy[second] - xy[first]
+    xy, outward = strokes.graph.xy[chains.vertex_at(end)], chains.headings(end, _HEADING_M)
+    first, second = near_pairs(xy, _GAP_M)
+    onward, link = unit(outward[first] - outward[second]), xy[second] - xy[first]
     ahead, aside = dot(onward, link), np.abs(cross(onward, link))
-    straightness = -dot(inward[first], inward[second])
-    wanted = (straightness > np.cos(np.radians(_TURN_DEG))) & (ahead <= _GAP_M) & (aside <= _ASIDE_M)
-    first, second, cost = first[wanted], second[wanted], (aside / _ASIDE_M + np.abs(ahead) / _OVERLAP_M)[wanted]
+    straightness = -dot(outward[first], outward[second])
+    wanted = (straightness > np.cos(np.radians(_TURN_DEG))) & (ahead >= -_OVERLAP_M) & (aside <= _ASIDE_M)
+    first, second, cost = first[wanted], second[wanted], (aside / _ASIDE_M + np.abs(ahead) / _GAP_M)[wanted]
     best = mutual_best(first, second, cost)
     return Chains.of_end(end[first[best]]), Chains.of_end(end[second[best]])
 
