@@ -35,14 +35,14 @@ def costs() -> Iterator[Cost]:
     """A layer reads its input and its skip once, and writes its result once. Its filters stay in the cache."""
     program = program_of(load_model(None).content)
     assert program is not None
-    shape = program.packing.shape_for(_SIDE, _SIDE)
+    shape: tuple[int, ...] = program.packing.shape_for(_SIDE, _SIDE)
 
     def held(shape: tuple[int, ...]) -> float:
         return _HALF_BYTES * math.prod(shape) / _SIDE**2
 
     yield Cost("packing 8-bit RGB and its mask", 0, 4 + held(shape), 0)
-    for layer, skip, _ in program.steps:
-        before, shape = shape, layer.shape_for(*shape[:2])
+    shapes = list(program.shapes(shape))
+    for (layer, _, skip, _), (before, shape) in zip(program.steps, shapes, strict=True):
         rows, cols, channels = shape
         kernel = layer.geometry.kernel
         inputs = kernel**2 * before[2]

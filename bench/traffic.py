@@ -168,14 +168,17 @@ def _best_offset(logits: NDArray[Any], is_main: NDArray[Any]) -> float:
 
 
 def _weight_beside(logits: NDArray[Any], sign: NDArray[Any], is_main: NDArray[Any]) -> float:
-    """That of a further sign. It is held near 0, as a town has only a few main roads."""
+    """That of a further sign. It is held near 0, as a town has only a few main roads.
+
+    The `logits` are fitted on a drawn map and too sure of an extracted one, so their own scale is free.
+    """
     from scipy.optimize import minimize
 
     def loss(values: NDArray[Any]) -> float:
-        margins = (logits + values[0] * sign + values[1]) * (2 * is_main - 1)
+        margins = (values[2] * (logits + values[0] * sign) + values[1]) * (2 * is_main - 1)
         return float(np.logaddexp(0, -margins).mean() + _SIGN_DECAY * (values[0] * sign.std()) ** 2)
 
-    return float(minimize(loss, np.zeros(2)).x[0])
+    return float(minimize(loss, np.array([0.0, 0.0, 1.0])).x[0])
 
 
 def _main_roads(data: Path) -> Perceptron:

@@ -14,11 +14,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import shapely
 import torch
 from safetensors.torch import load_file, save_file
 
 from bench import left_out
+from bench.main_roads import with_main_head
 from bench.scenes import arguments
 from bench.tables import print_table
 from gpu_roads.backend.cpu import core_count
@@ -27,20 +27,12 @@ from gpu_roads.methods.learned.backbone.encoder import REPOSITORY, load_encoder
 from gpu_roads.methods.learned.backbone.head import PIXEL_M, Head
 from gpu_roads.methods.learned.models.architectures import SMALL
 from gpu_roads.methods.learned.models.loading import SHIPPED
-from gpu_roads.network.forming.outline import near_border
-from gpu_roads.network.geometry import point_index
-from gpu_roads.network.graph import Graph
-from gpu_roads.network.highways import RESIDENTIAL
-from gpu_roads.network.lines import Lines
-from gpu_roads.network.traffic.classes import Classes
-from gpu_roads.network.traffic.shape import Shape
-from gpu_roads.network.traffic.strokes import Strokes
 from gpu_roads.support.files import staged
 from gpu_roads.training.backbone.distil import distil, teaching_of
 from gpu_roads.training.backbone.features import CACHED, cache_features
 from gpu_roads.training.backbone.fit import fit_head
 from gpu_roads.training.data.dataset import TrainingSet
-from gpu_roads.training.data.labels import Labelled, read_labels
+from gpu_roads.training.data.labels import read_labels
 from gpu_roads.training.data.pairs import find_pairs
 from gpu_roads.training.fit.hard_examples import mine_hard_examples
 from gpu_roads.training.fit.run import calibration_batches
@@ -55,11 +47,10 @@ class LabelledSet(NamedTuple):
     head_share: float
     share: float
     is_fine: bool = False  # whether its pixels are well under 1 m
-    shows_main_roads: bool = False  # whether its scenes are large enough for that
 
 
 SETS = (
-    LabelledSet("massachusetts", "roads", 0.3, 0.38, shows_main_roads=True),
+    LabelledSet("massachusetts", "roads", 0.3, 0.38),
     LabelledSet("dubai", "masks", 0.17, 0.16),
     LabelledSet("spacenet-ms", "roads", 0.05, 0.06),
     LabelledSet("spacenet-rgb", "roads", 0.13, 0.13, is_fine=True),
@@ -91,17 +82,6 @@ def _printing(stage: str) -> Callable[..., None]:
     return on_step
 
 
-def _with_main_roads(labelled: Labelled) -> Labelled:
-    """Model-labelled: they are those that `Classes` finds from the shape of the true network."""
-    lines = labelled.in_frame(labelled.roads.geometries, labelled.roads.crs)
-    if not len(graph := Graph.of(Lines.of_geometries(lines, 7.0))):
-        return labelled
-    strokes, middles = Strokes.of(graph), shapely.line_interpolate_point(lines, 0.5, normalized=True)
-    classes = Classes(Shape(strokes), near_border(graph, labelled.scene.footprint(), 8.0))
-    place = point_index(strokes.stretches.mean(axis=0)).query(shapely.get_coordinates(middles))[1]
-    return replace(labelled, is_main=classes.of_place[place] < RESIDENTIAL)
-
-
 def options() -> argparse.ArgumentParser:
     parser = arguments(__doc__)
     parser.add_argument("--start", type=Path, default=SHIPPED, help="the small model to go on from")
@@ -125,9 +105,7 @@ def main() -> None:
     def dataset(one: LabelledSet, pixel_m: float) -> TrainingSet:
         pairs = find_pairs(*(given.data / one.name / "train" / folder for folder in ("images", one.labels)))
         del pairs[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
-        scenes = read_labels(pairs, MapOptions(), {}, cores)
-        scenes = list(map(_with_main_roads, scenes)) if one.shows_main_roads else scenes
-        return TrainingSet(scenes, replace(SMALL, resolution_m=pixel_m), cores)
+        return TrainingSet(read_labels(pairs, MapOptions(), {}, cores), replace(SMALL, resolution_m=pixel_m), cores)
 
     features, head_file = work / "features.bin", work / "head.safetensors"
     if not features.exists() or features.stat().st_size < given.crops * CACHED.itemsize:
@@ -153,9 +131,9 @@ def main() -> None:
         with staged(work / name) as file:
             file.write_bytes(with_quantised_copy(net.cpu(), recipe, calibration_batches(sets, shares, 0)))
 
-    start, first = given.start, from_onnx(given.start, with_main=True)
+    start, first = given.start, from_onnx(given.start)
     for seed, (name, minutes, rate_share, cached_every) in enumerate(STAGES):
-        (net := from_onnx(start, with_main=True)).blend(first)
+        (net := from_onnx(start)).blend(first)
         before, start = copy.deepcopy(net), work / name
         if not start.exists():
             for own in sets:
@@ -167,8 +145,8 @@ def main() -> None:
             )  # fmt: skip
             save(net, name)
     # The middle of the last stage does better in other regions than its end.
-    before.blend(from_onnx(start, with_main=True))
-    save(before, "roads.onnx")
+    before.blend(from_onnx(start))
+    save(with_main_head(before, given.data), "roads.onnx")
     if is_left_out.any():
         names = *(name for name, *_ in STAGES), "roads.onnx"
         nets = {"start": first} | {name: from_onnx(work / name) for name in names}

@@ -59,7 +59,7 @@ class _InTorch:
 
         self.layer, self.weights, self.bias = layer, moved(layer.weights), torch.tensor(layer.bias).to(place).half()
         self.features = moved(features.transpose(0, 3, 1, 2))
-        self.skip = None if skip is None else moved(skip.transpose(0, 3, 1, 2))
+        self.skip = None if skip is None else moved(skip[..., : len(layer.bias)].transpose(0, 3, 1, 2))
 
     def convolution(self, bias: torch.Tensor | None = None) -> torch.Tensor:
         _, stride, dilation, pad, _ = self.layer.geometry
@@ -115,11 +115,10 @@ def time_layers(device: str, side: int) -> Iterator[Row]:
     }
 
     noise = rng.standard_normal(1 << 20, np.float32).astype(np.float16)
-    shape: tuple[int, ...] = program.packing.shape_for(side, side)
+    shapes = program.shapes(program.packing.shape_for(side, side))
     sums = dict.fromkeys(("bound", "ours", "our best", "PyTorch", "its convolution alone"), 0.0)
     with backend.task():
-        for (layer, has_skip, _), own in zip(program.steps, plain.layers, strict=True):
-            before, shape = shape, layer.shape_for(*shape[:2])
+        for (layer, _, has_skip, _), own, (before, shape) in zip(program.steps, plain.layers, shapes, strict=True):
             features, skip = (
                 np.resize(noise, (1, *before)),
                 None if has_skip is None else np.resize(noise[1:], (1, *shape)),

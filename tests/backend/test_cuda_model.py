@@ -38,7 +38,7 @@ def test_each_variant_equals_the_reference(cuda, form, variant):
 
 @pytest.mark.parametrize("kib", [48, 64, 99, 163, 227])
 def test_each_gpu_gets_variants_that_fit_it(kib):
-    for layer, _, _ in program_of(load_model(None).content).steps:
+    for layer, *_ in program_of(load_model(None).content).steps:
         assert layer.usual_variant(kib << 10) in layer.variants(kib << 10)
 
 

@@ -44,14 +44,16 @@ def test_the_onnx_file_computes_what_pytorch_does_and_gives_the_network_back(cpu
         norm.momentum = 1.0
     net(torch.tensor(image[None]))  # gives the batch norms real statistics
     (tmp_path / "m.onnx").write_bytes(to_onnx(net, {}))
+    seen = {}
     with torch.no_grad():
-        prediction = from_onnx(tmp_path / "m.onnx", with_main=spec.has_main).folded()(torch.tensor(image[None]))
+        prediction = from_onnx(tmp_path / "m.onnx").folded()(torch.tensor(image[None]), seen)
+        main = [functional.interpolate(net.main(seen["d8"]), scale_factor=2)] if spec.has_main else []
     plain = prediction.logits.sigmoid()
     valley = (functional.avg_pool2d(plain, 5, 1, 2, count_include_pad=False) - plain).relu()
     wanted = [functional.interpolate((plain - 3 * valley).relu(), scale_factor=2, mode="bilinear")]
     wanted += [prediction.log_width.exp()] if size != "first" else []
-    wanted += [prediction.main] if spec.has_main else []
-    assert not from_onnx(tmp_path / "m.onnx").spec.has_main  # `train` has no labels for it
+    wanted += main
+    assert not from_onnx(tmp_path / "m.onnx").spec.has_main  # training would leave that head behind
     found = cpu.network(to_onnx(net, {}))(image, [tuple(one.shape[1:]) for one in wanted])
     assert wanted[0].std() > 0.005
     for ours, theirs in zip(found, wanted, strict=True):

@@ -27,7 +27,7 @@ from gpu_roads.network.highways import (
 from gpu_roads.network.lines import Flags, Floats, Indices
 from gpu_roads.network.perceptron import Perceptron, logits_of, read_stages
 from gpu_roads.network.traffic.courses import courses_of
-from gpu_roads.network.traffic.prominence import NO_LOOKS, Looks, prominence
+from gpu_roads.network.traffic.prominence import NO_LOOKS, SIGNS, Looks, prominence
 from gpu_roads.network.traffic.shape import Shape
 from gpu_roads.network.traffic.strokes import STEP_M, Strokes
 
@@ -51,6 +51,7 @@ _LESSER = 0.6
 # A road is a main road by comparison: it is among this share of those in view, unless its logit reaches the first
 # number. From the second, it is more than a tertiary road.
 _MAIN_SHARE, _SURELY_MAIN, _SURELY_GREATER = 0.25, 2.0, 3.0
+_CARRIAGEWAY_LOOK = 1.0  # in logits, above that of a usual road
 
 
 def belief_of(perceptron: Perceptron, features: Floats, more_logits: Floats | float = 0.0) -> Floats:
@@ -145,6 +146,12 @@ class Classes:
         is_street = logit < np.clip(np.quantile(logit, 1 - _MAIN_SHARE), 0, _SURELY_MAIN)
         is_lesser = (belief[TERTIARY] + belief[RESIDENTIAL] > _LESSER) & (logit < _SURELY_GREATER)
         return np.select([self._is_motorway, is_street, is_lesser], [MOTORWAY, RESIDENTIAL, TERTIARY], main)
+
+    @property
+    def may_be_carriageway(self) -> Flags:
+        """Two service roads side by side have the shape of a main road, but not its look."""
+        least = _CARRIAGEWAY_LOOK if len(self.looks.xy) else -np.inf
+        return (self.of_place < RESIDENTIAL) & (self.signs[SIGNS.index("look") - len(SIGNS)] >= least)
 
     def _is_link(self) -> Flags:
         strokes = self.shape.strokes

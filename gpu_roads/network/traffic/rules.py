@@ -41,7 +41,7 @@ def for_routing(
     shape = Shape(Strokes.of(graph))
     classes, ring = Classes(shape, outline.near_border(graph, area, _BORDER_M), looks), around_roundabouts(graph)
     highway = classes.of_edges(np.flatnonzero(ring))
-    sense = np.where(ring != 0, ring, around_medians(shape, classes.of_place < RESIDENTIAL))
+    sense = np.where(ring != 0, ring, around_medians(shape, classes.may_be_carriageway))
     if sense.any():
         sense *= circulation(
             params.driving_side, placement.to_world, placement.crs, graph.xy[graph.edges[sense != 0, 0]]

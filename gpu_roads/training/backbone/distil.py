@@ -86,7 +86,7 @@ def _cached_batch(teaching: Teaching, rng: np.random.Generator, device: str) -> 
     for image, distance in zip(images, functional.interpolate(batch.distance, scale_factor=2.0)[:, 0], strict=True):
         if rng.random() < _DISTORTED:
             valid = image.any(dim=0).float()
-            crop = Crop(1.0, image, None, distance, distance, valid, valid, valid * torch.nan)
+            crop = Crop(1.0, image, None, distance, distance, valid, valid)
             image[:] = photometric.distorted(crop, rng).clamp(*INPUT_RANGE) * valid
     logits, components = (
         (one[rows].flip(2) if symmetry >= 4 else one[rows]).rot90(symmetry, (2, 3)).float()

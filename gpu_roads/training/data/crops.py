@@ -15,8 +15,6 @@ from gpu_roads.ops.crops import cut_planes
 from gpu_roads.training.data.dataset import (
     LEVELS_PER_DISTANCE,
     LEVELS_PER_WIDTH,
-    NEAR_MAIN,
-    NEAR_STREET,
     Plane,
     TrainingSet,
     unpacked_bands,
@@ -49,7 +47,6 @@ class Crop:
     width: Tensor  # of that road; 0 where it is not known
     valid: Tensor  # 1 where there is imagery
     loss_mask: Tensor  # 1 where the labels count
-    is_main: Tensor  # 1 if the nearest road is a main road, 0 for a street, and NaN if that is not known
 
 
 @cache
@@ -101,7 +98,6 @@ def cut_crop(dataset: TrainingSet, around: Place, scale: float, rng: Generator, 
 
     valid = (planes[Plane.VALID] > 250).float()
     bands = unpacked_bands(planes[: Plane.INFRARED + 1]) * valid
-    is_main = ((planes[Plane.LABELLED] - NEAR_STREET) / (NEAR_MAIN - NEAR_STREET)).round()
     return Crop(
         pixel_m=dataset.spec.resolution_m,
         image=bands[: Plane.INFRARED],
@@ -110,5 +106,4 @@ def cut_crop(dataset: TrainingSet, around: Place, scale: float, rng: Generator, 
         width=planes[Plane.WIDTH] / (LEVELS_PER_WIDTH * scale),
         valid=valid,
         loss_mask=(planes[Plane.LABELLED] > 250).float(),
-        is_main=is_main.where((is_main >= 0) & (is_main <= 1), torch.nan),
     )

@@ -37,8 +37,6 @@ _SCENES_PER_PROCESS = 10  # fewer do not repay its start
 # How values are packed into bytes: a standardised band, the metres to a centreline, and a road's width in metres.
 LEVELS_PER_SIGMA, ZERO_LEVEL = 22.0, 104.0
 LEVELS_PER_DISTANCE, LEVELS_PER_WIDTH = 12.0, 4.0
-# The byte of labelled ground also tells what the nearest road is: not known, a main road or a street.
-LABELLED, NEAR_MAIN, NEAR_STREET = 255.0, 253.0, 251.0
 ON_CENTRELINE = 0.6  # pixels
 _FARTHEST_M = 22.0  # the byte of the distance is full there
 # Ground this near an optional road does not count, unless it is so near a required one.
@@ -133,33 +131,25 @@ def _cut_up(spec: ModelSpec, labelled: Labelled, path: Path) -> list[Piece]:
     infrared = Grid(scene, grid.resolution, ("nir",)) if grid.roles == RGB and "nir" in scene.roles else None
     roads, is_optional = in_frame(labels, scene), labels.is_optional
     widths = labels.columns["width_m"] if labelled.has_widths else np.zeros(len(roads))
-    kinds = np.full(len(roads), LABELLED)
-    if labelled.is_main is not None:
-        kinds = np.where(labelled.is_main, NEAR_MAIN, NEAR_STREET)
     sample, pieces = draw_sample(grid, 0), []
     infrared_sample = None if infrared is None else draw_sample(infrared, 0)
     with path.open("wb") as file:
         for box in grid.cells(_PIECE) if sample.patches else ():
-            image, valid = _standardised(grid, sample, box)
+            image, valid = standardised(grid, sample, box)
             counts = valid if ground is None else valid & _within(ground, box, grid.resolution)
             if not counts.any():
                 continue
             fourth = image[Plane.GREEN]
             if infrared is not None and infrared_sample is not None and infrared_sample.patches:
-                fourth = _standardised(infrared, infrared_sample, box)[0][0]
-            distance, nearest = _nearest_road(roads[~is_optional], box, grid.resolution)
-            width = np.append(0, widths[~is_optional])[nearest] / grid.resolution
+                fourth = standardised(infrared, infrared_sample, box)[0][0]
+            distance, width = _nearest_road(roads[~is_optional], widths[~is_optional], box, grid.resolution)
             if is_optional.any():
-                to_optional = _nearest_road(roads[is_optional], box, grid.resolution)[0]
+                to_optional = _nearest_road(roads[is_optional], widths[is_optional], box, grid.resolution)[0]
                 is_free = to_optional * grid.resolution > _OPTIONAL_M
                 counts = counts & (is_free | (distance * grid.resolution < _REQUIRED_M))
             # The grid's pixels may be a little larger or smaller than the model takes them to be.
             lengths = distance * pixel_m, width * pixel_m
-            masks = (
-                (distance < ON_CENTRELINE) & counts,
-                valid,
-                counts * np.append(LABELLED, kinds[~is_optional])[nearest],
-            )
+            masks = (distance < ON_CENTRELINE) & counts, valid, counts
             pieces.append(_store(file, np.concatenate([image, [fourth]]), *lengths, *masks, infrared is not None))
     reader.release(scene)
     return pieces
@@ -172,10 +162,9 @@ def _store(
     width: NDArray[Any],
     centre: NDArray[Any],
     valid: NDArray[Any],
-    labelled: NDArray[Any],
+    counts: NDArray[Any],
     has_infrared: bool,
 ) -> Piece:
-    counts = labelled > 0
     # Water can be green too, but is smooth.
     is_rough = uniform_filter(np.abs(np.gradient(bands[Plane.GREEN], axis=1)), _LEAF_SIDE) > 0.12
     leaves = (uniform_filter(greenness(bands), _LEAF_SIDE) > _LEAF_GREEN) & is_rough & (distance > 12) & counts
@@ -196,7 +185,7 @@ def _store(
         distance * LEVELS_PER_DISTANCE,
         width * LEVELS_PER_WIDTH,
         valid * 255.0,
-        labelled,
+        counts * 255.0,
     )
     for number, plane in enumerate(planes):
         pixels[..., number] = plane.round().clip(0, 255)
@@ -204,7 +193,7 @@ def _store(
     return piece
 
 
-def _standardised(grid: Grid, sample: Sample, box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+def standardised(grid: Grid, sample: Sample, box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
     """The image (3, rows, columns) as the detector sees it, and its valid pixels."""
     patch, mix = reader.read(grid, box), standardising_mix(sample)
     image = np.einsum("cb,bhw->chw", mix[:, :-1], patch.pixels.astype(np.float32)) + mix[:, -1:, None]
@@ -218,17 +207,19 @@ def _within(area: Any, box: Box, resolution: float) -> NDArray[np.bool_]:
     return np.asarray(geometry_mask([area], box.shape, transform, invert=True))
 
 
-def _nearest_road(roads: NDArray[Any], box: Box, resolution: float) -> tuple[NDArray[Any], NDArray[Any]]:
-    """For each pixel of `box`, the pixels to the nearest centreline, and its number from 1; or 0 for none."""
+def _nearest_road(
+    roads: NDArray[Any], width_m: NDArray[Any], box: Box, resolution: float
+) -> tuple[NDArray[Any], NDArray[Any]]:
+    """For each pixel of `box`, the distance to the nearest centreline and that road's width, in pixels."""
     farthest = math.ceil(_FARTHEST_M / resolution)
     outer = box.grown(farthest)
     transform = Affine.scale(resolution) @ Affine.translation(outer.left, outer.top)
     numbered = list(zip(roads, range(1, len(roads) + 1), strict=True))
     drawn = rasterize(numbered, out_shape=outer.shape, transform=transform, dtype="int32") if numbered else None
     if drawn is None or not drawn.any():
-        return np.full(box.shape, np.inf), np.zeros(box.shape, np.int32)
+        return np.full(box.shape, np.inf), np.zeros(box.shape)
     distance, nearest = distance_transform_edt(drawn == 0, return_indices=True)
-    return distance[box.inside(outer)], drawn[tuple(nearest)][box.inside(outer)]
+    return distance[box.inside(outer)], width_m[drawn[tuple(nearest)][box.inside(outer)] - 1] / resolution
 
 
 def places_in(mask: NDArray[Any]) -> NDArray[np.int16]:

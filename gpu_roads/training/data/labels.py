@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import shapely
-from numpy.typing import NDArray
 
 from gpu_roads.config import MapOptions
 from gpu_roads.engine.maps import is_placed, open_map
@@ -39,7 +38,6 @@ class Labelled:
     scene: Scene
     roads: RoadMap
     has_widths: bool = False
-    is_main: NDArray[np.bool_] | None = None  # for each road, where that is to be learned
 
     def in_frame(self, geometries: Any, crs: str | None) -> Any:
         return in_frame(Features(np.array(geometries, object), {}, crs, self.roads.name), self.scene)

@@ -54,7 +54,6 @@ class Batch(NamedTuple):
     loss_mask: Tensor
     teacher_image: Tensor  # the images without photometric distortion, on which a teacher does better
     is_drawn: Tensor = torch.tensor(False)  # for each crop, whether it has a synthetic feature
-    is_main: Tensor = torch.tensor(torch.nan)  # (n, 1, side / 4, side / 4)
 
 
 def draw_batch(
@@ -69,9 +68,7 @@ def draw_batch(
     distance, width, loss_mask = labels.split(1, dim=1)
     teacher_image = torch.stack([crop.image.to(kind) for crop in crops])
     planes = distance.to(kind), width.to(kind), (loss_mask > 0.9).to(kind)
-    is_main = torch.stack([crop.is_main[None, 2::4, 2::4] for crop in crops]).to(kind)
-    is_main[list(is_drawn)] = torch.nan
-    return Batch(torch.stack(images), *planes, teacher_image, torch.tensor(is_drawn), is_main)
+    return Batch(torch.stack(images), *planes, teacher_image, torch.tensor(is_drawn))
 
 
 def _halved(planes: Tensor) -> Tensor:

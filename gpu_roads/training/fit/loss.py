@@ -13,7 +13,7 @@ _BAND_EDGE = 1.6  # the steepness, per pixel, of the edge of the band that count
 _BAND_OF_WIDTH = 0.22
 _NEAR_CENTRELINE = 1.2  # pixels
 # The weights of the terms beside Dice's.
-_ENTROPY, _BREAKS, _WIDTH, _MAIN = 2.0, 0.1, 0.6, 0.5
+_ENTROPY, _BREAKS, _WIDTH = 2.0, 0.1, 0.6
 # How much of the target is the teacher's prediction, which lacks the labels' slips and omissions.
 _TEACHER_SHARE = 0.6
 
@@ -38,10 +38,6 @@ def road_loss(prediction: Prediction, batch: Batch, spec: ModelSpec, soft_target
     loss = _ENTROPY * entropy + dice + _BREAKS * trust * breaks
     if prediction.log_width is not None:
         loss = loss + _WIDTH * _width_error(prediction.log_width, batch, band, soft_target)
-    if prediction.main is not None:
-        is_main = batch.is_main.expand_as(prediction.main)
-        error = functional.binary_cross_entropy_with_logits(prediction.main, is_main.nan_to_num(), reduction="none")
-        loss = loss + _MAIN * _mean(error, functional.avg_pool2d(band * batch.loss_mask, 2) * ~is_main.isnan())
     return loss if prediction.penalty is None else loss + prediction.penalty
 
 

@@ -11,8 +11,8 @@ from gpu_roads.methods.learned.models.architectures import EPSILON
 from gpu_roads.methods.learned.models.spec import ModelSpec
 from gpu_roads.training.models.pretrained import imagenet_weights
 
-# About one pixel in twelve is road, a usual road is about 8 m wide, and one in six is a main road.
-_FIRST_LOGIT, _FIRST_LOG_WIDTH_M, _FIRST_MAIN_LOGIT = -2.5, 2.0, -1.6
+# About one pixel in twelve is road, and a usual road is about 8 m wide.
+_FIRST_LOGIT, _FIRST_LOG_WIDTH_M = -2.5, 2.0
 # A residual branch starts weak, so that a deep network starts out near a shallow one.
 _RESIDUAL_GAIN = 0.3
 
@@ -22,7 +22,6 @@ class Prediction(NamedTuple):
 
     logits: Tensor  # (n, 1, rows / 2, columns / 2), of lying near a centreline
     log_width: Tensor | None  # (n, 1, rows / 4, columns / 4), of the road's width in pixels
-    main: Tensor | None = None  # of that shape too: the logits of a main road
     penalty: Tensor | None = None  # a term of its own for the loss
 
 
@@ -56,7 +55,8 @@ class RoadNet(Trainable):
             channels = layer.channels
         self.head = _head(channels, 4, 3, _FIRST_LOGIT)
         self.width = _head(channels, 1, 1, _FIRST_LOG_WIDTH_M - math.log(spec.resolution_m)) if spec.has_width else None
-        self.main = _head(channels, 1, 1, _FIRST_MAIN_LOGIT) if spec.has_main else None
+        # This one is fitted to the finished layers, and takes no part in their training.
+        self.main = _head(spec.main_source.channels, 1, 1, 0.0) if spec.has_main else None
 
     def inner_weights(self) -> list[Tensor]:
         return [self.convs[layer.name].get_parameter("weight") for layer in self.spec.layers[1:]]
@@ -78,7 +78,7 @@ class RoadNet(Trainable):
                 x = functional.max_pool2d(x, 3, 2, 1)
             seen[layer.name] = x
         logits = functional.pixel_shuffle(self.head(x).float(), 2)
-        return Prediction(logits, *(None if head is None else head(x).float() for head in (self.width, self.main)))
+        return Prediction(logits, None if self.width is None else self.width(x).float())
 
     def blend(self, other: "RoadNet") -> None:
         """Average the weights with those of a network that this was fine-tuned from, or into (Wortsman et al. 2022)."""

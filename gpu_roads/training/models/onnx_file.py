@@ -38,9 +38,9 @@ class Nodes(list[Any]):
         self.append(helper.make_node(operator, inputs, [output], **attributes))
         return output
 
-    def add_doubling(self, x: str, scales: str) -> str:
+    def add_doubling(self, x: str, scales: str, name: str | None = None) -> str:
         how = {"mode": "nearest", "coordinate_transformation_mode": "asymmetric", "nearest_mode": "floor"}
-        return self.add("Resize", x, "", scales, name=None, **how)
+        return self.add("Resize", x, "", scales, name=name, **how)
 
     def add_layer(self, layer: Layer, x: str, skip: str | None) -> str:
         x = self.add(
@@ -83,7 +83,8 @@ def to_onnx(net: RoadNet, metadata: dict[str, str]) -> bytes:
         nodes.add("Exp", nodes.add("Conv", x, "width.weight", "width.bias"), name=WIDTH_OUTPUT)
         shapes[WIDTH_OUTPUT] = ["n", 1, "quarter_rows", "quarter_columns"]
     if spec.has_main:
-        shapes[nodes.add("Conv", x, "main.weight", "main.bias", name=MAIN_OUTPUT)] = shapes[WIDTH_OUTPUT]
+        main = nodes.add("Conv", results[spec.main_source.name], "main.weight", "main.bias")
+        shapes[nodes.add_doubling(main, "double", MAIN_OUTPUT)] = shapes[WIDTH_OUTPUT]
 
     used = {name for node in nodes for name in node.input}
     constants = {name: value.cpu().contiguous().numpy() for name, value in _weights(net).items()}
@@ -144,16 +145,15 @@ def spec_of(path: Path) -> ModelSpec | None:
     return None
 
 
-def from_onnx(path: Path, *, with_main: bool = False) -> RoadNet:
+def from_onnx(path: Path) -> RoadNet:
     """The network of a file that `to_onnx` wrote, in this release or an earlier one.
 
-    A head for main roads would go astray in training that has no labels for it. So it is there only `with_main`, and
-    is then new if the file has none.
+    It lacks the head for main roads, which would go astray as training changes the layer that it reads.
     """
     if (spec := spec_of(path)) is None:
         raise InputError(
             f"{path}: has other layers than `gpu-roads train` makes; fine-tune one of its models, or start from scratch"
         )
-    net, stored = RoadNet(replace(spec, has_main=with_main)), _stored_weights(path)
-    net.load_state_dict({name: torch.tensor(stored[name]) for name in _weights(net) if name in stored}, strict=False)
+    net, stored = RoadNet(replace(spec, has_main=False)), _stored_weights(path)
+    net.load_state_dict({name: torch.tensor(stored[name]) for name in _weights(net)}, strict=False)
     return net

@@ -5,7 +5,7 @@ import shapely
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gpu_roads.network.graph import Graph
+from gpu_roads.network.graph import DIRECTION, Graph
 from gpu_roads.network.highways import RESIDENTIAL
 from gpu_roads.network.lines import Lines
 from gpu_roads.network.traffic.courses import courses_of
@@ -51,3 +51,14 @@ def test_of_like_roads_the_one_that_looks_like_a_main_road_is_one():
     xy = graph.densified(4.0).xy
     looks = Looks(xy, np.where(xy[:, 1] == 200, 2.0, -3.0))
     assert [min(classes_along(graph, y, looks)) < RESIDENTIAL for y in (200, 400, 600)] == [True, False, False]
+
+
+def test_two_roads_side_by_side_are_one_way_only_if_they_look_like_a_main_road_or_nothing_was_seen():
+    streets = [[(x, -400), (x, 400)] for x in range(100, 1500, 260)]
+    graph = town([[(0, y), (1500, y)] for y in (-7, 7)], streets)
+    xy, area = graph.densified(4.0).xy, shapely.box(0, -400, 1500, 400)
+    params = ROUTING[0].model_copy(update={"driving_side": "right"})
+    main, usual = (Looks(xy, np.where(np.abs(xy[:, 1]) == 7, look, -1.6)) for look in (1.5, -1.6))
+    found = [for_routing(graph, area, params, ROUTING[1], looks=looks) for looks in (NO_LOOKS, main, usual)]
+    assert [one.attributes[DIRECTION].any() for one in found] == [True, True, False]
+    assert found[2].attributes["highway"].min() < RESIDENTIAL

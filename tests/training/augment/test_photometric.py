@@ -11,7 +11,7 @@ def crop_with_road(road, ground, upright=False):
     from gpu_roads.training.data.crops import CROP, Crop, X, Y
 
     distance, whole = (X if upright else Y).abs().expand(CROP, CROP), torch.ones(CROP, CROP)
-    return Crop(1.0, torch.where(distance < 4, road, ground).expand(3, -1, -1), None, distance, 8 * whole, *[whole] * 3)
+    return Crop(1.0, torch.where(distance < 4, road, ground).expand(3, -1, -1), None, distance, 8 * whole, whole, whole)
 
 
 @pytest.mark.parametrize("seed", range(8))

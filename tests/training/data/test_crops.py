@@ -1,7 +1,5 @@
 """Where crops are cut."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -34,24 +32,6 @@ def test_a_scene_gets_crops_by_the_root_of_its_roads_length(tmp_path, monkeypatc
     assert ratio == pytest.approx((town.road_length / country.road_length) ** 0.5, rel=0.25)
 
 
-@pytest.mark.parametrize("is_main", [None, [True, False]])
-def test_a_crop_tells_main_roads_from_streets_where_the_labels_do(tmp_path, saved, is_main):
-    from gpu_roads.training.data.crops import cut_crop
-    from gpu_roads.training.data.dataset import TrainingSet
-    from gpu_roads.training.data.pairs import Pair
-
-    roads = [(0, 150), (400, 150)], [(0, 250), (400, 250)]
-    image = drawing.save(tmp_path / "one.tif", drawing.photo(roads[:1], 9))  # only the main road is bright
-    (scene,) = drawing.labelled([Pair(image, saved("both.gpkg", *roads))])
-    dataset, rng = TrainingSet([replace(scene, is_main=is_main)], SMALL), np.random.default_rng(0)
-    for scale in (1, 0.8, 1.3):
-        crop = cut_crop(dataset, "road", scale, rng)
-        on_road = (crop.distance < 1) & (crop.loss_mask > 0)
-        wanted = np.where(crop.image[0][on_road] > 1, 1, 0) + (0 if is_main else np.nan)
-        assert len(wanted) > 100
-        assert np.isclose(crop.is_main[on_road], wanted, equal_nan=True).mean() > 0.99  # not at the labels' rim
-
-
 @pytest.mark.parametrize("seed", range(8))
 def test_a_border_blanks_the_detectors_margin_along_whole_sides_and_is_left_out_of_the_loss(seed):
     import torch
@@ -61,7 +41,7 @@ def test_a_border_blanks_the_detectors_margin_along_whole_sides_and_is_left_out_
     from gpu_roads.training.data.crops import CROP, Crop
 
     whole = torch.ones(CROP, CROP)
-    crop = Crop(1.0, whole.expand(3, -1, -1), None, *[whole] * 5)
+    crop = Crop(1.0, whole.expand(3, -1, -1), None, whole, whole, whole, whole)
     add_border(crop, np.random.default_rng(seed))
     inside = crop.valid.nonzero().numpy()
     first, last = inside.min(axis=0), inside.max(axis=0)

@@ -30,7 +30,7 @@ def loader_of(tmp_path):
 def test_threads_make_the_same_batches_in_order_and_teachers_take_turns(loader_of, steps):
     loader, threads = loader_of(lambda image: image + 0, lambda image: image + 1), torch.get_num_threads()
     for step, alone, ahead in zip(steps, loader.of_steps(steps, 0), loader.of_steps(steps, 2), strict=True):
-        torch.testing.assert_close(alone, ahead, equal_nan=True)
+        torch.testing.assert_close(alone, ahead)
         torch.testing.assert_close(ahead.soft_target, ahead.batch.teacher_image + step % 2)
     assert torch.get_num_threads() == threads
 
@@ -74,7 +74,7 @@ def test_processes_make_the_same_batches_in_half_floats_and_end_with_them(loader
     loader, steps = loader_of(lambda image: image + 0, lambda image: image + 1), range(3, 10**8)
     made = loader.from_processes(steps, 2)
     for step in steps[:5]:
-        torch.testing.assert_close(next(made), loader.of_step(step), rtol=1e-3, atol=5e-3, equal_nan=True)
+        torch.testing.assert_close(next(made), loader.of_step(step), rtol=1e-3, atol=5e-3)
     made.close()
     assert not multiprocessing.active_children()
 

@@ -24,17 +24,24 @@ WIDTH_CHANNEL, MAIN_CHANNEL = 4, 5
 
 
 class PlainLayer(NamedTuple):
-    """A convolution with its batch norm folded in. `skip` is the number of the layer whose result is added."""
+    """A convolution with its batch norm folded in.
+
+    It reads the layer before it, or that of the number `source`. The result of the layer `skip` is added.
+    """
 
     weights: NDArray[Any]  # (outputs, inputs, k, k)
     bias: NDArray[Any]
     geometry: Geometry
     skip: int | None = None
     relu: bool = True
+    source: int | None = None
+
+    def source_after(self, before: int) -> int:
+        return before if self.source is None else self.source
 
 
 class PlainNetwork(NamedTuple):
-    """A chain of layers. The first reads the squares of `packing`, and the last is the head."""
+    """A chain of layers. The first reads the squares of `packing`, and the last gives the head's channels."""
 
     packing: Packing
     layers: tuple[PlainLayer, ...]
@@ -62,7 +69,7 @@ def _operators(spec: ModelSpec) -> list[tuple[Any, ...]]:
     for layer in spec.layers:
         names = ("BatchNormalization", *["Resize"] * layer.up, *["Add"] * bool(layer.skip), "Relu")
         operators += [("Conv", layer.stride, layer.dilation), *((name, 1, 1) for name in names)]
-    heads = "Conv", *_ROAD_OPERATORS, *["Conv", "Exp"] * spec.has_width, *["Conv"] * spec.has_main
+    heads = "Conv", *_ROAD_OPERATORS, *["Conv", "Exp"] * spec.has_width, *["Conv", "Resize"] * spec.has_main
     return [*operators, *((name, 1, 1) for name in heads)]
 
 
@@ -90,13 +97,18 @@ def _folded(spec: ModelSpec, weights: Weights) -> PlainNetwork:
         filters = weights[f"convs.{layer.name}.weight"] * gain[:, None, None, None]
         layers.append(PlainLayer(filters, shift - mean * gain, geometry, numbers[layer.skip] if layer.skip else None))
     head, bias = weights["head.weight"], weights["head.bias"]
-    for name in ("width", "main")[: spec.has_width + spec.has_main]:  # each as one more output of the head
-        head = np.concatenate([head, np.pad(weights[f"{name}.weight"], ((0, 0), (0, 0), (1, 1), (1, 1)))])
-        bias = np.concatenate([bias, weights[f"{name}.bias"]])
+    if spec.has_width:
+        head = np.concatenate([head, np.pad(weights["width.weight"], ((0, 0), (0, 0), (1, 1), (1, 1)))])
+        bias = np.concatenate([bias, weights["width.bias"]])
+    layers.append(PlainLayer(head, bias, Geometry(3, 1, 1, 1), relu=False))
+    if spec.has_main:  # its skip passes the head's other channels on
+        main = np.pad(weights["main.weight"], ((MAIN_CHANNEL, 0), (0, 0), (0, 0), (0, 0)))
+        bias, source = np.pad(weights["main.bias"], (MAIN_CHANNEL, 0)), numbers[spec.main_source.name]
+        layers.append(PlainLayer(main, bias, Geometry(1, up=True), len(layers) - 1, relu=False, source=source))
     (first, *inner), (kernel, stride, _, pad, _) = layers, layers[0].geometry
     packing = Packing(stride, pad, *(float(weights[end]) for end in ("darkest", "brightest") if end in weights))
     on_squares = PlainLayer(packing.filters_for(first.weights), first.bias, Geometry(kernel // stride))
-    return PlainNetwork(packing, (on_squares, *inner, PlainLayer(head, bias, Geometry(3, 1, 1, 1), relu=False)))
+    return PlainNetwork(packing, (on_squares, *inner))
 
 
 @lru_cache(maxsize=2)
@@ -118,9 +130,9 @@ def plain_network(content: bytes) -> PlainNetwork | None:
 
 def in_whole_chunks(network: PlainNetwork, chunk: int = OUTPUT_CHUNK) -> PlainNetwork:
     """Pad each layer's outputs with zeros to a multiple of `chunk`."""
-    layers, inputs = [], network.layers[0].weights.shape[1]
+    layers, inputs = list[PlainLayer](), network.layers[0].weights.shape[1]
     for layer in network.layers:
-        more = -len(layer.bias) % chunk
+        more, inputs = -len(layer.bias) % chunk, inputs if layer.source is None else len(layers[layer.source].bias)
         weights = np.pad(layer.weights, ((0, more), (0, inputs - layer.weights.shape[1]), (0, 0), (0, 0)))
         layers.append(layer._replace(weights=weights, bias=np.pad(layer.bias, (0, more))))
         inputs = len(weights)

@@ -22,7 +22,7 @@ from gpu_roads.scene.sample import Sample, standardising
 from gpu_roads.support.location import Location
 
 SHIPPED = Path(__file__).parents[1] / "roads.onnx"
-SHIPPED_SHA256 = "c68ae53991b6b93866d893cf26ea9c12de68d8874bfadbcbca3a066c444e522c"
+SHIPPED_SHA256 = "8c737934b704085395cfd32570eecf024f844772cd577208fe5781dadc12c571"
 # The SHA-256 of the models that earlier releases shipped.
 ONCE_SHIPPED = (
     "bd68c34852e2a8e7a64940bacca7ac40eb49f35cc16140b456b5dc76813646ef",
@@ -37,6 +37,7 @@ ONCE_SHIPPED = (
     "03f8ef4f38d352dee1967b854d90718223df6423bafda5b0fc5ca25186733a36",
     "eee13b79cabf172316d03a38f75f27bb507f724ed138d10195fcfca73f2afe6a",
     "61f31a7fb06e38323593124aca980501cfc1e5b240abc58c59866c95eceb1430",
+    "c68ae53991b6b93866d893cf26ea9c12de68d8874bfadbcbca3a066c444e522c",
 )
 # The metadata under which a model may carry its form in 8 bits: a whole model in base64, or a `QuantisedModel` in JSON.
 INT8_KEY, QUANTISED_KEY = "int8_model", "int8_layers"
@@ -67,7 +68,7 @@ class QuantisedModel(NamedTuple):
     input_zero: int
     head_scale: float
     head_zero: int
-    scales: tuple[float, ...] = ()  # of the layers before the head
+    scales: tuple[float, ...] = ()  # of the layers before the last
 
     @property
     def packing(self) -> Packing:

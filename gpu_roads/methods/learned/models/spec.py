@@ -60,6 +60,11 @@ class ModelSpec:
         """Whether each layer reads the one before and ends in ReLU, as our own kernels need."""
         return bool(self.layers) and all(one.relu and not one.pool and one.source is None for one in self.layers)
 
+    @property
+    def main_source(self) -> Layer:
+        """The layer that the head for main roads reads. The later ones know only where a road is."""
+        return self.layers[max(number for number, layer in enumerate(self.layers) if layer.up) - 1]
+
     def resolution_for(self, gsd: float, wanted_m: float | None = None) -> float:
         """The pixel size at which it sees a scene of `gsd` metres."""
         return max(wanted_m or self.resolution_m, gsd / self.max_upsampling)

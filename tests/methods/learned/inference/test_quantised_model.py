@@ -60,22 +60,7 @@ def test_both_ways_to_run_the_quantised_model_agree_with_the_model_in_floats(cpu
     on_roads = np.flatnonzero(wanted.levels > 200)
     assert np.mean(found.levels.ravel()[on_roads] > 150) > 0.99
     assert np.median(np.abs(found.width_at(on_roads) / wanted.width_at(on_roads) - 1)) < 0.05
-
-
-def test_the_head_for_main_roads_is_read_alike_in_bytes_and_floats(cpu, town, tmp_path):
-    pytest.importorskip("torch")
-    from gpu_roads.training.models.onnx_file import from_onnx
-    from gpu_roads.training.models.quantisation import with_quantised_copy
-
-    image = town.image[:, 200:456, 200:520]
-    tile = Tile.of(cpu, Patch(image, np.ones(image.shape[1:], np.uint8), Box(0, 0, *image.shape[:0:-1])))
-    mean, deviation = image.mean(axis=(1, 2), keepdims=True), image.std(axis=(1, 2), keepdims=True)
-    net, batch = from_onnx(models.SHIPPED, with_main=True), ((image - mean) / deviation).astype("f4", "C")[None]
-    net.main.weight.data.fill_(0.2)
-    (tmp_path / "m.onnx").write_bytes(with_quantised_copy(net, {}, [batch]))
-    model, mix = models.load_model(tmp_path / "m.onnx"), standardising(mean.ravel(), deviation.ravel())
-    found, wanted = (run_model(tile, model, mix, int8=int8).main_at(np.arange(0, 80_000, 7)) for int8 in (True, False))
-    assert np.abs(found - wanted).mean() < 0.3 * wanted.std()
+    assert np.abs(found.main_at(on_roads) - wanted.main_at(on_roads)).mean() < 0.2 * wanted.main_at(on_roads).std()
 
 
 @pytest.mark.skipif(SIMD == "portable", reason="without AVX2, ONNX Runtime runs the quantised model")
