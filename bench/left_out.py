@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from bench.scoring import BUFFER_M
 from gpu_roads.backend import get_backend
+from gpu_roads.methods.learned.backbone.encoder import Encoder
 from gpu_roads.methods.learned.backbone.ensemble import HEAD_SHARE
 from gpu_roads.methods.learned.backbone.head import OUTPUT_STRIDE, PIXEL_M, Head
 from gpu_roads.ops.skeleton import thin
@@ -38,13 +39,16 @@ def quality(probabilities: NDArray[Any], labels: NDArray[Any]) -> float:
 
 
 @torch.no_grad()
-def scores(cached: NDArray[Any], rows: NDArray[Any], head: Head, nets: dict[str, RoadNet]) -> dict[str, float]:
+def scores(
+    cached: NDArray[Any], rows: NDArray[Any], backbone: str, head: Head, nets: dict[str, RoadNet]
+) -> dict[str, float]:
     """The quality of each small network, of the head, and of the head's mean with the last network."""
     rows, parts, head = rows[:_MOST_SCORED], [], head.cpu().eval()
+    encoder = Encoder(backbone, "cpu", head.adapters)
     for some in np.array_split(rows, -(-len(rows) // _AT_ONCE)):
-        batch, _, (features,) = batch_of(cached, some, "cpu")
-        logits = [net.cpu().eval()(functional.avg_pool2d(batch.image.float(), 2)).logits for net in nets.values()]
-        parts.append(torch.cat([*logits, head(batch.image.float(), features.float())], dim=1).sigmoid())
+        image = batch_of(cached, some, "cpu", with_features=False).batch.image.float()
+        logits = [net.cpu().eval()(functional.avg_pool2d(image, 2)).logits for net in nets.values()]
+        parts.append(torch.cat([*logits, head(image, encoder(image).float())], dim=1).sigmoid())
     found = dict(zip((*nets, "head"), torch.cat(parts).unbind(1), strict=True))
     found["accurate"] = torch.lerp(found[list(nets)[-1]], found["head"], HEAD_SHARE)
     return {name: quality(one.numpy(), cached["labels"][rows]) for name, one in found.items()}

@@ -7,7 +7,7 @@ import argparse
 import copy
 import json
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -23,11 +23,12 @@ from bench.scenes import arguments
 from bench.tables import print_table
 from gpu_roads.backend.cpu import core_count
 from gpu_roads.config import MapOptions
-from gpu_roads.methods.learned.backbone.encoder import REPOSITORY, load_encoder
+from gpu_roads.methods.learned.backbone.encoder import REPOSITORY, Encoder
 from gpu_roads.methods.learned.backbone.head import PIXEL_M, Head
 from gpu_roads.methods.learned.models.architectures import SMALL
 from gpu_roads.methods.learned.models.loading import SHIPPED
 from gpu_roads.support.files import staged
+from gpu_roads.training.backbone.adapt import adapt
 from gpu_roads.training.backbone.distil import distil, teaching_of
 from gpu_roads.training.backbone.features import CACHED, cache_features
 from gpu_roads.training.backbone.fit import fit_head
@@ -82,12 +83,18 @@ def _printing(stage: str) -> Callable[..., None]:
     return on_step
 
 
+def _save_head(head: Head, file: Path) -> None:
+    weights = copy.deepcopy(head).half().state_dict()
+    save_file({key: value.cpu().contiguous() for key, value in weights.items()}, file)
+
+
 def options() -> argparse.ArgumentParser:
     parser = arguments(__doc__)
     parser.add_argument("--start", type=Path, default=SHIPPED, help="the small model to go on from")
     parser.add_argument("--backbone", default=REPOSITORY, help="or its folder")
     parser.add_argument("--crops", type=int, default=5000, help="whose features are cached")
     parser.add_argument("--head-steps", type=int, default=1300)
+    parser.add_argument("--adapter-steps", type=int, default=1600)
     parser.add_argument("--minutes", type=float, default=_MINUTES, help="that the small model learns")
     parser.add_argument("--rate", type=float, default=0.003)
     parser.add_argument("--leave-out", nargs="+", default=(), metavar="SET", help="and score both models there")
@@ -107,10 +114,12 @@ def main() -> None:
         del pairs[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
         return TrainingSet(read_labels(pairs, MapOptions(), {}, cores), replace(SMALL, resolution_m=pixel_m), cores)
 
-    features, head_file = work / "features.bin", work / "head.safetensors"
+    def for_backbone(wanted: Sequence[LabelledSet]) -> tuple[list[TrainingSet], list[float]]:
+        return [dataset(one, PIXEL_M if one.is_fine else 1.0) for one in wanted], [one.head_share for one in wanted]
+
+    features, head_file = work / "features.bin", work / "frozen.safetensors"
     if not features.exists() or features.stat().st_size < given.crops * CACHED.itemsize:
-        sets = [dataset(one, PIXEL_M if one.is_fine else 1.0) for one in SETS]
-        encoder, shares = load_encoder(given.backbone, device), [one.head_share for one in SETS]
+        (sets, shares), encoder = for_backbone(SETS), Encoder(given.backbone, device)
         cache_features(
             sets, shares, encoder, given.crops, features, device=device, cores=cores, on_crop=_printing("crops")
         )
@@ -119,8 +128,7 @@ def main() -> None:
     rows, learned = np.flatnonzero(~is_left_out), [one for one in SETS if one.name not in given.leave_out]
     torch.set_num_threads(cores)
     if not head_file.exists():
-        head = fit_head(cached, rows, given.head_steps, device=device, on_step=_printing("head"))
-        save_file({key: value.cpu().contiguous() for key, value in head.half().state_dict().items()}, head_file)
+        _save_head(fit_head(cached, rows, given.head_steps, device=device, on_step=_printing("head")), head_file)
     (head := Head()).load_state_dict(load_file(head_file))
 
     shares, teaching = [one.share for one in learned], teaching_of(cached, rows, head, from_onnx(given.start), device)
@@ -147,10 +155,17 @@ def main() -> None:
     # The middle of the last stage does better in other regions than its end.
     before.blend(from_onnx(start))
     save(with_main_head(before, given.data), "roads.onnx")
+
+    torch.set_num_threads(cores)
+    adapt(
+        head, given.backbone, *for_backbone(learned), given.adapter_steps, device=device, cores=cores,
+        checkpoint=work / "adapters.checkpoint", on_step=_printing("adapters"),
+    )  # fmt: skip
+    _save_head(head, work / "head.safetensors")
     if is_left_out.any():
         names = *(name for name, *_ in STAGES), "roads.onnx"
         nets = {"start": first} | {name: from_onnx(work / name) for name in names}
-        found = left_out.scores(cached, np.flatnonzero(is_left_out), head, nets)
+        found = left_out.scores(cached, np.flatnonzero(is_left_out), given.backbone, head, nets)
         print_table(["Model", "Quality where left out"], ([name, f"{one:.3f}"] for name, one in found.items()))
 
 

@@ -36,4 +36,4 @@ class PlattScaling(NamedTuple):
         return np.asarray(1 / (1 + np.exp(-self.slope * logit(probability) - self.intercept)))
 
 
-DEFAULT, ACCURATE = PlattScaling(1.75, -1.34), PlattScaling(1.68, -0.79)
+DEFAULT, ACCURATE = PlattScaling(1.75, -1.34), PlattScaling(1.61, -0.74)

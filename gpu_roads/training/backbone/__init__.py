@@ -1,1 +1,3 @@
-"""Training the accurate detector's head: `features` caches the frozen encoder's output, and `fit` learns from it."""
+"""Training with the backbone. `features` caches the frozen encoder's output, from which `fit` learns the head and
+`distil` the small model. `adapt` then learns the adapters.
+"""

@@ -12,7 +12,8 @@ import torch
 from numpy.random import Generator
 from torch.nn import functional
 
-from gpu_roads.methods.learned.backbone.encoder import CHANNELS, LAYERS, TOKEN, Encoder
+from gpu_roads.methods.learned.backbone.adapters import CHANNELS
+from gpu_roads.methods.learned.backbone.encoder import LAYERS, TOKEN, Encoder
 from gpu_roads.methods.learned.backbone.head import OUTPUT_STRIDE, PIXEL_M, WINDOW
 from gpu_roads.methods.learned.models.architectures import INPUT_RANGE, SMALL
 from gpu_roads.training.augment import photometric, sensors
@@ -35,7 +36,7 @@ CACHED = np.dtype(
 )
 
 
-def _draw_crop(dataset: TrainingSet, rng: Generator) -> Crop:
+def draw_crop(dataset: TrainingSet, rng: Generator) -> Crop:
     zoom, upsampling = math.exp(rng.uniform(-0.3, 0.3)), 1.0
     if rng.random() < _COARSE:
         pixel_m = rng.uniform(*(COARSEST_M if rng.random() < _COARSEST else COARSE_M))
@@ -65,7 +66,7 @@ def _draw_crop(dataset: TrainingSet, rng: Generator) -> Crop:
 def _cached(sets: Sequence[TrainingSet], shares: Sequence[float], encoder: Encoder, device: str, number: int) -> bytes:
     rng, row = np.random.default_rng(number), np.zeros((), CACHED)
     row["set"] = rng.choice(len(sets), p=np.divide(shares, sum(shares)))
-    crop = _draw_crop(sets[int(row["set"])], rng)
+    crop = draw_crop(sets[int(row["set"])], rng)
     features = encoder(crop.image[None].to(device))[0].float().cpu()
     labels = functional.avg_pool2d(torch.stack([crop.distance, crop.width, crop.loss_mask]), OUTPUT_STRIDE)
     row["features"] = (features * FEATURE_LEVELS).round().permute(1, 2, 0).numpy()

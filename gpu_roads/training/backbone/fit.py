@@ -20,19 +20,19 @@ from gpu_roads.training.models.precision import has_fast_bfloat16
 _BATCH_SIZE, _RATE = 16, 0.01
 
 
-class _Learning(Trainable):
+class LearningHead(Trainable):
     """Its output has the pixels of the small model's, and so the same loss."""
 
-    def __init__(self) -> None:
+    def __init__(self, head: Head) -> None:
         super().__init__()
-        self.spec, self.head = SMALL, Head()
+        self.spec, self.head = SMALL, head
 
     def inner_weights(self) -> list[Tensor]:
         outer = ("image2", "road")
         return [one for name, one in self.head.named_parameters() if one.ndim == 4 and not name.startswith(outer)]
 
-    def forward(self, image: Tensor, features: Tensor) -> Prediction:
-        return Prediction(self.head(image, features), None)
+    def forward(self, image: Tensor, *features: Tensor) -> Prediction:
+        return Prediction(self.head(image, *features), None)
 
 
 def batch_of(
@@ -56,7 +56,7 @@ def fit_head(
 ) -> Head:
     """Learn from these `rows` of the crops that `cache_features` wrote."""
     torch.manual_seed(0)
-    net, rng = _Learning(), np.random.default_rng(0)
+    net, rng = LearningHead(Head()), np.random.default_rng(0)
     trainer = Trainer(net, steps=steps, rate=_RATE, device=device)
 
     def batches() -> Iterator[LoadedBatch]:

@@ -1,4 +1,4 @@
-"""`--config accurate`: the head on a frozen backbone."""
+"""`--config accurate`: the head on an adapted backbone."""
 
 import os
 import shutil
@@ -54,7 +54,7 @@ def test_our_attention_is_the_librarys(backbone):
         Encoder(str(backbone), "cpu"),
         torch.randn(2, 3, 64, 64, generator=torch.Generator().manual_seed(0)),
     )
-    encoder.dtype, model = torch.float32, encoder._model.float()
+    encoder.dtype, model = torch.float32, encoder.model.float()
     ours = encoder(image)
     model.set_attn_implementation("sdpa")
     torch.testing.assert_close(ours, encoder(image), atol=1e-3, rtol=0)

@@ -11,8 +11,39 @@ from tests.drawing import GRID
 torch = pytest.importorskip("torch")
 
 
+def test_the_adapters_learn_and_merged_give_what_they_gave_in_training(backbone, saved, tmp_path, monkeypatch):
+    from gpu_roads.methods.learned.backbone.encoder import Encoder
+    from gpu_roads.methods.learned.backbone.head import Head
+    from gpu_roads.training.backbone import adapt
+    from gpu_roads.training.data.dataset import TrainingSet
+    from gpu_roads.training.data.pairs import find_pairs
+
+    pairs = find_pairs(drawing.save(tmp_path / "grid.tif", drawing.photo(GRID, 9)), saved("grid.gpkg", *GRID))
+    sets, heads, losses = [TrainingSet(drawing.labelled(pairs), SMALL)], (Head(), Head()), []
+    monkeypatch.setattr(adapt, "_BATCH_SIZE", 1)
+    monkeypatch.setattr(adapt, "_RATE", 0.2)
+    for head in heads:  # the second finds the checkpoint
+        options = {
+            "device": "cpu",
+            "cores": 1,
+            "checkpoint": tmp_path / "c",
+            "on_step": lambda *one: losses.append(one),
+        }
+        adapt.adapt(head, str(backbone), sets, [1], 1, **options)
+    assert len(losses) == 1
+    torch.testing.assert_close(*(head.state_dict() for head in heads))
+
+    image, encoder = torch.randn(1, 3, 64, 64), Encoder(str(backbone), "cpu")
+    plain = encoder(image).float()
+    heads[0].adapters.attach_to(encoder.model)
+    with torch.autocast("cpu", torch.bfloat16, encoder.dtype == torch.bfloat16):
+        attached = encoder(image).float()
+    merged = Encoder(str(backbone), "cpu", heads[0].adapters)(image).float()
+    assert (merged - attached).abs().mean() < 0.2 * (merged - plain).abs().mean()
+
+
 def test_features_are_cached_once_and_both_models_learn_from_them(backbone, saved, tmp_path, monkeypatch):
-    from gpu_roads.methods.learned.backbone.encoder import REPOSITORY, load_encoder
+    from gpu_roads.methods.learned.backbone.encoder import REPOSITORY, Encoder
     from gpu_roads.training.backbone import distil, features, fit
     from gpu_roads.training.data.dataset import TrainingSet
     from gpu_roads.training.data.pairs import find_pairs
@@ -21,7 +52,7 @@ def test_features_are_cached_once_and_both_models_learn_from_them(backbone, save
     pairs = find_pairs(drawing.save(tmp_path / "grid.tif", drawing.photo(GRID, 9)), saved("grid.gpkg", *GRID))
     sets, encoder, threads = (
         [TrainingSet(drawing.labelled(pairs), SMALL)],
-        load_encoder(REPOSITORY, "cpu"),
+        Encoder(REPOSITORY, "cpu"),
         torch.get_num_threads(),
     )
     for name, count in (("whole", 3), ("resumed", 2), ("resumed", 3)):

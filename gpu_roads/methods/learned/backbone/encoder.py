@@ -1,8 +1,7 @@
-"""DINOv2 (Oquab et al. 2023) as a frozen source of features."""
+"""DINOv2 (Oquab et al. 2023) as a source of features."""
 
 import logging
 import os
-from functools import lru_cache
 from typing import Any
 
 import torch
@@ -10,9 +9,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpu_roads.errors import InputError
+from gpu_roads.methods.learned.backbone.adapters import CHANNELS, Adapters
 
 REPOSITORY = "facebook/dinov2-small"
-LAYERS, CHANNELS = (3, 6, 9, 12), 384
+LAYERS = (3, 6, 9, 12)
 # A token covers this many of our pixels, which are resized to its patch.
 TOKEN, _PATCH = 16, 14
 _MOST_FEATURE = 5.25  # a few channels lie far out, and training keeps features in bytes
@@ -59,7 +59,7 @@ def _attention_by_head(_: Any, query: Tensor, key: Tensor, value: Tensor, *__: A
 
 
 class Encoder:
-    def __init__(self, source: str, device: str) -> None:
+    def __init__(self, source: str, device: str, adapters: Adapters | None = None) -> None:
         from safetensors import SafetensorError
         from transformers import AttentionInterface, Dinov2Model
         from transformers.utils.logging import disable_progress_bar
@@ -74,19 +74,15 @@ class Encoder:
         if device == "cpu":
             AttentionInterface.register("by_head", _attention_by_head)
             model.set_attn_implementation("by_head")
+        if adapters is not None:
+            adapters.merge_into(model)
         self.dtype = torch.bfloat16 if has_fast_bfloat16(device) else torch.float32
-        self._model = model.eval().requires_grad_(False).to(device, self.dtype)
+        self.model = model.eval().requires_grad_(False).to(device, self.dtype)
 
-    @torch.no_grad()
     def __call__(self, images: Tensor) -> Tensor:
         """From standardised images (n, 3, side, side) to features (n, 4 * CHANNELS, side / TOKEN, side / TOKEN)."""
         tokens = images.shape[-1] // TOKEN
         patches = functional.interpolate(images, tokens * _PATCH, mode="bilinear", antialias=True).to(self.dtype)
-        states = self._model(patches, output_hidden_states=True).hidden_states
+        states = self.model(patches, output_hidden_states=True).hidden_states
         features = torch.cat([functional.layer_norm(states[layer][:, 1:], (CHANNELS,)) for layer in LAYERS], dim=2)
         return features.clamp(-_MOST_FEATURE, _MOST_FEATURE).unflatten(1, (tokens, tokens)).permute(0, 3, 1, 2)
-
-
-@lru_cache(maxsize=1)
-def load_encoder(source: str, device: str) -> Encoder:
-    return Encoder(source, device)

@@ -18,7 +18,7 @@ from gpu_roads.backend import Backend
 from gpu_roads.errors import InputError
 from gpu_roads.methods.base import Tile
 from gpu_roads.methods.learned.backbone.encoder import REPOSITORY as REPOSITORY
-from gpu_roads.methods.learned.backbone.encoder import load_encoder
+from gpu_roads.methods.learned.backbone.encoder import Encoder
 from gpu_roads.methods.learned.backbone.head import OUTPUT_STRIDE, WINDOW, Head
 from gpu_roads.methods.learned.inference.predict import RoadPrediction, run_model
 from gpu_roads.methods.learned.models.architectures import DEEPENING, INPUT_RANGE, VALLEY_SIDE
@@ -41,7 +41,7 @@ def head_digest(path: str | None) -> str:
 
 
 @lru_cache(maxsize=1)
-def _load_head(path: str | None, device: str, _digest: str) -> Head:
+def _load(source: str, path: str | None, device: str, _digest: str) -> tuple[Encoder, Head]:
     from safetensors import SafetensorError
     from safetensors.torch import load_file
 
@@ -51,7 +51,7 @@ def _load_head(path: str | None, device: str, _digest: str) -> Head:
         head.load_state_dict(load_file(path or SHIPPED_HEAD), assign=True)
     except (SafetensorError, RuntimeError):
         raise InputError(f"{path}: is no head for the backbone; give one that bench/train_models.py wrote") from None
-    return head.eval().to(device, torch.float32)
+    return Encoder(source, device, head.float().adapters), head.eval().to(device)
 
 
 class Backbone:
@@ -65,7 +65,7 @@ class Backbone:
     def loaded(self, device: str) -> Callable[[Tensor], Tensor]:
         """From a window (3, WINDOW, WINDOW) to its logits."""
         with _lock:
-            encoder, head = load_encoder(self.source, device), _load_head(self.head, device, self.digest)
+            encoder, head = _load(self.source, self.head, device, self.digest)
 
         @torch.no_grad()
         def logits(window: Tensor) -> Tensor:

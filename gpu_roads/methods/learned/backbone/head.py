@@ -3,7 +3,8 @@
 from torch import Tensor, nn
 from torch.nn import functional
 
-from gpu_roads.methods.learned.backbone.encoder import CHANNELS, LAYERS
+from gpu_roads.methods.learned.backbone.adapters import CHANNELS, Adapters
+from gpu_roads.methods.learned.backbone.encoder import LAYERS
 
 PIXEL_M, WINDOW = 0.5, 384
 OUTPUT_STRIDE = 4
@@ -29,6 +30,7 @@ class Head(nn.Module):
         self.up2, self.blocks2 = _layer(64, 32, 1), nn.ModuleList(_layer(32, 32) for _ in range(1))
         self.road = nn.Conv2d(32, 1, 3, padding=1)
         nn.init.constant_(self.road.get_parameter("bias"), _FIRST_LOGIT)
+        self.adapters = Adapters()  # which the encoder applies
 
     def forward(self, image: Tensor, features: Tensor) -> Tensor:
         """The logits (n, 1, rows / 4, columns / 4) of lying near a centreline."""
