@@ -27,7 +27,7 @@ from gpu_roads.network.highways import (
 from gpu_roads.network.lines import Flags, Floats, Indices
 from gpu_roads.network.perceptron import Perceptron, logits_of, read_stages
 from gpu_roads.network.traffic.courses import courses_of
-from gpu_roads.network.traffic.prominence import NO_LOOKS, SIGNS, Looks, prominence
+from gpu_roads.network.traffic.prominence import NO_LOOKS, Looks, look_at, prominence
 from gpu_roads.network.traffic.shape import Shape
 from gpu_roads.network.traffic.strokes import STEP_M, Strokes
 
@@ -116,11 +116,15 @@ class Classes:
         return belief * (confident_m >= np.where(goes_on, _CUT_MOTORWAY_M, _MOTORWAY_M))[stretch] * is_likely
 
     @cached_property
+    def _look(self) -> Floats:
+        return look_at(self.shape.strokes.stretches.mean(axis=0), self.looks)
+
+    @cached_property
     def signs(self) -> Floats:
         """Of a main road, at each place. The shape tells more of two carriageways than of one."""
         strokes, chance = self.shape.strokes, (1 - self.belief[RESIDENTIAL]).clip(0.05, 0.98)
         by_shape, is_dual = np.log(chance / (1 - chance)), self.shape.far("dual")
-        return np.vstack([by_shape, by_shape * is_dual, prominence(strokes, self.is_cut_off, self.looks)])
+        return np.vstack([by_shape, by_shape * is_dual, prominence(strokes, self.is_cut_off, self._look)])
 
     @cached_property
     def _course(self) -> Indices:
@@ -151,7 +155,7 @@ class Classes:
     def may_be_carriageway(self) -> Flags:
         """Two service roads side by side have the shape of a main road, but not its look."""
         least = _CARRIAGEWAY_LOOK if len(self.looks.xy) else -np.inf
-        return (self.of_place < RESIDENTIAL) & (self.signs[SIGNS.index("look") - len(SIGNS)] >= least)
+        return (self.of_place < RESIDENTIAL) & (self.shape.strokes.mean_within(self._look[None], FAR_M)[0] >= least)
 
     def _is_link(self) -> Flags:
         strokes = self.shape.strokes

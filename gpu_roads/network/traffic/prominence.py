@@ -29,8 +29,10 @@ class Looks(NamedTuple):
 NO_LOOKS = Looks(np.zeros((0, 2)), np.zeros(0))
 
 
-def _look_at(xy: Floats, looks: Looks) -> Floats:
+def look_at(xy: Floats, looks: Looks) -> Floats:
     """Beside that of a usual road; so 0 where nothing was seen."""
+    if not len(looks.xy):
+        return np.zeros(len(xy))
     first, second = near_pairs(np.vstack([xy, looks.xy]), _LOOK_M)
     wanted = (first < len(xy)) & (second >= len(xy))
     return group_means(first[wanted], looks.logits[second[wanted] - len(xy)] - _USUAL_LOOK, len(xy))
@@ -65,11 +67,11 @@ def _traffic(strokes: Strokes, is_cut_off: Flags) -> Floats:
     return through_traffic(ends, roads.lengths * (1 - is_long / 2), sent, weights, _TRIP_M)[roads.of_edge]
 
 
-def prominence(strokes: Strokes, is_cut_off: Flags, looks: Looks) -> Floats:
-    """The values (SIGNS, places), evened along each stroke."""
+def prominence(strokes: Strokes, is_cut_off: Flags, own_look: Floats) -> Floats:
+    """The values (SIGNS, places), evened along each stroke. `own_look` is that of each place."""
     graph, xy, tiny = strokes.graph, strokes.stretches.mean(axis=0), 1e-3
     own = strokes.at_places(np.log(graph.width.clip(2, 30)), graph.confidence, np.sqrt(_traffic(strokes, is_cut_off)))
-    own = np.vstack([own, _look_at(xy, looks)])
+    own = np.vstack([own, own_look])
     width, confidence, traffic, look = strokes.mean_within(own, FAR_M)
     usual_width, usual_confidence, usual_traffic, usual_look = _mean_around(xy, own)
     values = {
