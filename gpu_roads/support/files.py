@@ -61,7 +61,8 @@ def _lock(folder: Path, patience_s: float) -> int | None:
     """Lock a claim's folder, and clear what a killed run left in it. Returns None if another run has the lock."""
     deadline = time.monotonic() + patience_s
     while True:
-        folder.mkdir(exist_ok=True)
+        with suppress(FileExistsError):  # `exist_ok` looks again, and fails if the last holder has removed it by then
+            folder.mkdir()
         with ExitStack() as stack, suppress(BlockingIOError, FileNotFoundError):
             lock = os.open(folder / _LOCK, os.O_CREAT | os.O_RDWR, 0o666)
             stack.callback(os.close, lock)

@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import itertools
 import os
 import resource
 import shutil
@@ -240,6 +241,29 @@ def test_threads_take_turns_at_one_file(tmp_path, monkeypatch):
     for step in (threading.Thread.start, threading.Thread.join):
         list(map(step, threads))
     assert contents(tmp_path) == {"count": b"100"}
+
+
+@pytest.mark.parametrize("calls_before", range(6))
+def test_the_last_writer_may_leave_at_any_moment(tmp_path, monkeypatch, calls_before):
+    def then_perhaps_leave(call):
+        def wrapped(*arguments, **options):
+            try:
+                return call(*arguments, **options)
+            finally:
+                if next(calls) == calls_before:
+                    files._unlock(claim, lock)
+
+        return wrapped
+
+    with files.claimed(tmp_path / "a") as claim:
+        pass
+    lock, calls = files._lock(claim, 0), itertools.count()
+    monkeypatch.setattr(files, "_PATIENCE_S", 300)
+    for module, name in ((os, "mkdir"), (os, "open"), (fcntl, "flock")):
+        monkeypatch.setattr(module, name, then_perhaps_leave(getattr(module, name)))
+    with files.staged(tmp_path / "a") as file:
+        file.write_text("ours")
+    assert contents(tmp_path) == {"a": b"ours"}
 
 
 def test_a_file_system_without_locks_still_serves(network, tmp_path, monkeypatch):
