@@ -1,7 +1,6 @@
 """Distilling the accurate detector into the small network: its probabilities, and what the encoder sees."""
 
 from collections.abc import Callable, Sequence
-from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,21 +12,21 @@ from torch.nn import functional
 
 from gpu_roads.config import MOST_STEPS
 from gpu_roads.methods.learned.backbone.adapters import CHANNELS
+from gpu_roads.methods.learned.backbone.encoder import Encoder
 from gpu_roads.methods.learned.backbone.ensemble import HEAD_SHARE
 from gpu_roads.methods.learned.backbone.head import Head
 from gpu_roads.methods.learned.models.architectures import INPUT_RANGE
-from gpu_roads.support.files import staged
 from gpu_roads.training.augment import photometric
 from gpu_roads.training.backbone.fit import batch_of
 from gpu_roads.training.data.crops import Crop
 from gpu_roads.training.data.dataset import TrainingSet
 from gpu_roads.training.fit.batches import Batch, draw_batch
-from gpu_roads.training.fit.loader import LoadedBatch, made_ahead
+from gpu_roads.training.fit.loader import LoadedBatch
 from gpu_roads.training.fit.optimiser import Trainer
 from gpu_roads.training.models.network import Prediction, RoadNet, Trainable
 from gpu_roads.training.models.precision import fastest_precision
 
-_BATCH_SIZE, _AT_ONCE, _SAVE_EVERY = 24, 50, 100
+_BATCH_SIZE, _AT_ONCE = 24, 16
 _DISTORTED = 0.4
 # The encoder's last layer is learned by its first principal components, from this layer of the network's decoder.
 _COMPONENTS, _FROM_LAYER, _FEATURE_WEIGHT = 24, "up8", 0.4
@@ -61,13 +60,17 @@ class _Student(Trainable):
 
 
 @torch.no_grad()
-def teaching_of(cached: NDArray[Any], rows: NDArray[Any], head: Head, net: RoadNet, device: str) -> Teaching:
-    head, net = head.to(device).eval(), net.to(device).eval()
+def teaching_of(
+    cached: NDArray[Any], rows: NDArray[Any], backbone: str, head: Head, net: RoadNet, device: str
+) -> Teaching:
+    """The cached features lack the head's adapters, so the encoder runs again."""
+    encoder, head, net = Encoder(backbone, device, head.adapters), head.to(device).eval(), net.to(device).eval()
     logits, components, axes = [], [], None
     for some in np.array_split(rows, -(-len(rows) // _AT_ONCE)):
-        batch, _, (features,) = batch_of(cached, some, device)
+        image = batch_of(cached, some, device, with_features=False).batch.image.float()
+        features = encoder(image)
         with fastest_precision(device):
-            own, theirs = head(batch.image, features), net(functional.avg_pool2d(batch.image, 2)).logits
+            own, theirs = head(image, features), net(functional.avg_pool2d(image, 2)).logits
         logits.append(torch.lerp(theirs.sigmoid(), own.sigmoid(), HEAD_SHARE).logit(1e-4).half())
         tokens = features[:, -CHANNELS:].float().movedim(1, -1)
         if axes is None:
@@ -134,8 +137,6 @@ def distil(
     torch.manual_seed(seed)
     torch.set_num_threads(cores)
     trainer = Trainer(_Student(net), steps=MOST_STEPS, rate=rate, device=device, seconds=60 * minutes)
-    if checkpoint.exists():
-        trainer.restore(torch.load(checkpoint, map_location=device, weights_only=True))
 
     def batch_of_step(step: int) -> LoadedBatch:
         rng = np.random.default_rng([seed, step])
@@ -144,9 +145,5 @@ def distil(
         return _cached_batch(teaching, rng, device)
 
     torch.set_num_threads(max(cores - cores // 2, 1))
-    with closing(made_ahead(batch_of_step, range(trainer.step, MOST_STEPS), cores // 2)) as batches:
-        for loss in trainer.run(batches):
-            if trainer.step % _SAVE_EVERY == 0:
-                with staged(checkpoint) as path:
-                    torch.save(trainer.state(), path)
-            on_step(trainer.step, trainer.steps, loss)
+    for loss in trainer.run_resumably(batch_of_step, cores // 2, checkpoint):
+        on_step(trainer.step, trainer.steps, loss)

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from numpy.random import Generator
+from torch import Tensor
 from torch.nn import functional
 
 from gpu_roads.methods.learned.backbone.adapters import CHANNELS
@@ -17,7 +18,7 @@ from gpu_roads.methods.learned.backbone.encoder import LAYERS, TOKEN, Encoder
 from gpu_roads.methods.learned.backbone.head import OUTPUT_STRIDE, PIXEL_M, WINDOW
 from gpu_roads.methods.learned.models.architectures import INPUT_RANGE, SMALL
 from gpu_roads.training.augment import photometric, sensors
-from gpu_roads.training.data.crops import Crop, Place, cut_crop
+from gpu_roads.training.data.crops import Place, cut_crop
 from gpu_roads.training.data.dataset import TrainingSet
 from gpu_roads.training.fit.batches import COARSE_M, COARSEST_M
 
@@ -36,7 +37,8 @@ CACHED = np.dtype(
 )
 
 
-def draw_crop(dataset: TrainingSet, rng: Generator) -> Crop:
+def draw_crop(dataset: TrainingSet, rng: Generator) -> tuple[Tensor, Tensor]:
+    """A window, and its labels as `CACHED` has them."""
     zoom, upsampling = math.exp(rng.uniform(-0.3, 0.3)), 1.0
     if rng.random() < _COARSE:
         pixel_m = rng.uniform(*(COARSEST_M if rng.random() < _COARSEST else COARSE_M))
@@ -59,18 +61,17 @@ def draw_crop(dataset: TrainingSet, rng: Generator) -> Crop:
             inside = inside.rot90(int(turns))
             inside[: rng.integers(WINDOW // 4)] = 0
         crop.valid, crop.loss_mask = crop.valid * inside, crop.loss_mask * inside
-    crop.image = crop.image.clamp(*INPUT_RANGE) * crop.valid
-    return crop
+    labels = functional.avg_pool2d(torch.stack([crop.distance, crop.width, crop.loss_mask]), OUTPUT_STRIDE)
+    return crop.image.clamp(*INPUT_RANGE) * crop.valid, labels
 
 
 def _cached(sets: Sequence[TrainingSet], shares: Sequence[float], encoder: Encoder, device: str, number: int) -> bytes:
     rng, row = np.random.default_rng(number), np.zeros((), CACHED)
     row["set"] = rng.choice(len(sets), p=np.divide(shares, sum(shares)))
-    crop = draw_crop(sets[int(row["set"])], rng)
-    features = encoder(crop.image[None].to(device))[0].float().cpu()
-    labels = functional.avg_pool2d(torch.stack([crop.distance, crop.width, crop.loss_mask]), OUTPUT_STRIDE)
+    image, labels = draw_crop(sets[int(row["set"])], rng)
+    features = encoder(image[None].to(device))[0].float().cpu()
     row["features"] = (features * FEATURE_LEVELS).round().permute(1, 2, 0).numpy()
-    row["image"] = (crop.image * IMAGE_LEVELS).round().permute(1, 2, 0).numpy()
+    row["image"] = (image * IMAGE_LEVELS).round().permute(1, 2, 0).numpy()
     row["labels"] = labels.permute(1, 2, 0).numpy()
     return row.tobytes()
 

@@ -35,6 +35,11 @@ class LearningHead(Trainable):
         return Prediction(self.head(image, *features), None)
 
 
+def labelled_batch(image: Tensor, labels: Tensor) -> Batch:
+    distance, width, loss_mask = labels.split(1, 1)
+    return Batch(image, distance, width, (loss_mask > 0.9).float(), image)
+
+
 def batch_of(
     cached: NDArray[Any], rows: NDArray[Any], device: str, symmetry: int = 0, *, with_features: bool = True
 ) -> LoadedBatch:
@@ -46,8 +51,7 @@ def batch_of(
         planes = np.rot90(planes[:, ::-1] if symmetry >= 4 else planes, symmetry, (1, 2))
         return torch.from_numpy(np.ascontiguousarray(planes)).to(device).permute(0, 3, 1, 2)
 
-    image, (distance, width, loss_mask) = part("image").to(kind).div_(IMAGE_LEVELS), part("labels").float().split(1, 1)
-    batch = Batch(image, distance, width, (loss_mask > 0.9).float(), image)
+    batch = labelled_batch(part("image").to(kind).div_(IMAGE_LEVELS), part("labels").float())
     return LoadedBatch(batch, None, (part("features").to(kind).div_(FEATURE_LEVELS),) if with_features else ())
 
 

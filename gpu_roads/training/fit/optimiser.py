@@ -2,19 +2,22 @@
 
 import math
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from gpu_roads.training.fit.loader import LoadedBatch
+from gpu_roads.support.files import staged
+from gpu_roads.training.fit.loader import LoadedBatch, made_ahead
 from gpu_roads.training.fit.loss import road_loss
 from gpu_roads.training.models.network import Trainable
 from gpu_roads.training.models.precision import fastest_precision, has_fast_bfloat16
 
 _DECAY = 0.7  # the share of the steps over which the rate falls to zero
-_WARM_UP_STEPS = 100
+_WARM_UP_STEPS, _SAVE_EVERY_S = 100, 60.0
 # In this last share of the steps the batch norms keep their statistics, so the weights settle on the exported ones.
 _SETTLING = 0.1
 _MOMENTUM, _WEIGHT_DECAY = 0.95, 0.03
@@ -87,6 +90,19 @@ class Trainer:
             self.seconds += ended - before
             self._plan()
             yield value
+
+    def run_resumably(self, batch_of_step: Callable[[int], LoadedBatch], threads: int, file: Path) -> Iterator[float]:
+        """As `run`, going on from the checkpoint `file` where that exists. Further `threads` make the batches."""
+        if file.exists():
+            self.restore(torch.load(file, map_location=self.device, weights_only=True))
+        saved = self.seconds
+        with closing(made_ahead(batch_of_step, range(self.step, self._most_steps), threads)) as batches:
+            for loss in self.run(batches):
+                if self.seconds - saved > _SAVE_EVERY_S or self.step == self.steps:
+                    with staged(file) as path:
+                        torch.save(self.state(), path)
+                    saved = self.seconds
+                yield loss
 
     def _plan(self) -> None:
         if self.seconds:

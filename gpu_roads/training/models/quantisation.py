@@ -59,10 +59,10 @@ def _measure(network: PlainNetwork, images: Iterable[NDArray[Any]]) -> NDArray[A
         valid, shape = np.ones(batch.shape[2:], np.uint8), network.packing.shape_for(*batch.shape[2:])
         packed = [pack_squares(cpu, one, valid, np.eye(3, 4), network.packing, np.empty(shape, "u2")) for one in batch]
         results, extremes = [torch.from_numpy(np.stack(packed).view(np.float16)).float().permute(0, 3, 1, 2)], []
-        for number, layer in enumerate(network.layers):
+        for layer in network.layers:
             weights, bias = torch.tensor(layer.weights), torch.tensor(layer.bias)
             _, stride, dilation, pad, up = layer.geometry
-            own = functional.conv2d(results[layer.source_after(number - 1) + 1], weights, bias, stride, pad, dilation)
+            own = functional.conv2d(results[layer.source + 1], weights, bias, stride, pad, dilation)
             total = functional.interpolate(own, scale_factor=2.0) if up else own
             results.append((total if layer.skip is None else total + results[layer.skip + 1]).relu())
             extremes.append((_extremes(own), _extremes(results[-1])))
@@ -124,11 +124,11 @@ def quantisation_metadata(model: bytes, images: Iterable[NDArray[Any]]) -> dict[
         return {}
     network, graph = in_whole_chunks(network, _FEWEST_OUTPUTS), _Graph()
     results = [(graph.nodes.add("Transpose", "squares", perm=[0, 3, 1, 2]), _Range.of(*INPUT_RANGE))]
-    for number, (layer, (own, result)) in enumerate(zip(network.layers, _measure(network, images), strict=True)):
+    for layer, (own, result) in zip(network.layers, _measure(network, images), strict=True):
         # A range from zero clips as ReLU does.
         given = _Range.of(0, result[1]) if layer.relu else _Range.of(*_HEAD_RANGE)
         convolved = given if layer.skip is None else _Range.of(*own)
-        source = results[layer.source_after(number - 1) + 1]
+        source = results[layer.source + 1]
         x = graph.convolution(*source, _side_by_side(layer) if layer.geometry.up else layer, convolved)
         if layer.skip is not None:
             skip, skipped = results[layer.skip + 1]

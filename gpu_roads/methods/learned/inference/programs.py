@@ -62,7 +62,7 @@ class Program:
 def _steps(layers: Sequence[PlainLayer], prepared: Sequence[Any]) -> tuple[Step, ...]:
     """Give the `prepared` form of each layer a buffer, of as few as the skips allow."""
     buffers, steps = dict[int | None, int](), []
-    reads = [(one.source_after(number - 1), one.skip) for number, one in enumerate(layers)]
+    reads = [(one.source, one.skip) for one in layers]
     for number, (source, skip) in enumerate(reads):
         taken = {buffers.get(read) for later in reads[number:] for read in later}
         buffers[number] = min(set(range(len(taken) + 1)) - taken)
@@ -91,9 +91,8 @@ def byte_program_of(content: bytes, ranges: QuantisedModel) -> Program | None:
     zeros = (*(0 if layer.relu else ranges.head_zero for layer in layers), ranges.input_zero)
     for number, layer in enumerate(layers):
         (whole, steps), scale = quantised.in_steps(layer.weights), scales[number]
-        source = layer.source_after(number - 1)
-        gains = steps * scales[source] / scale
-        offsets = layer.bias / scale + zeros[number] - zeros[source] * whole.sum(axis=(1, 2, 3)) * gains
+        gains = steps * scales[layer.source] / scale
+        offsets = layer.bias / scale + zeros[number] - zeros[layer.source] * whole.sum(axis=(1, 2, 3)) * gains
         weights, skip_gain = quantised.laid_out(whole, layer.geometry.stride), 0.0
         if layer.skip is not None:
             skip_gain = scales[layer.skip] / scale

@@ -26,18 +26,15 @@ WIDTH_CHANNEL, MAIN_CHANNEL = 4, 5
 class PlainLayer(NamedTuple):
     """A convolution with its batch norm folded in.
 
-    It reads the layer before it, or that of the number `source`. The result of the layer `skip` is added.
+    It reads the result of the layer `source`, where -1 is the input. The result of the layer `skip` is added.
     """
 
     weights: NDArray[Any]  # (outputs, inputs, k, k)
     bias: NDArray[Any]
     geometry: Geometry
+    source: int
     skip: int | None = None
     relu: bool = True
-    source: int | None = None
-
-    def source_after(self, before: int) -> int:
-        return before if self.source is None else self.source
 
 
 class PlainNetwork(NamedTuple):
@@ -88,26 +85,27 @@ def _by_graph(content: bytes, specs: list[ModelSpec]) -> tuple[ModelSpec, Weight
 
 
 def _folded(spec: ModelSpec, weights: Weights) -> PlainNetwork:
-    layers, numbers = [], {layer.name: number for number, layer in enumerate(spec.layers)}
+    layers, numbers = list[PlainLayer](), {layer.name: number for number, layer in enumerate(spec.layers)}
     for layer in spec.layers:
         gain, shift, mean, variance = (weights[f"norms.{layer.name}.{part}"] for part in NORM_PARTS)
         gain = gain / np.sqrt(variance + EPSILON)
         # After a convolution of one pixel, the doubling may as well come first.
         geometry = Geometry(layer.kernel, layer.stride, layer.dilation, layer.padding, layer.up)
         filters = weights[f"convs.{layer.name}.weight"] * gain[:, None, None, None]
-        layers.append(PlainLayer(filters, shift - mean * gain, geometry, numbers[layer.skip] if layer.skip else None))
+        skip = numbers[layer.skip] if layer.skip else None
+        layers.append(PlainLayer(filters, shift - mean * gain, geometry, len(layers) - 1, skip))
     head, bias = weights["head.weight"], weights["head.bias"]
     if spec.has_width:
         head = np.concatenate([head, np.pad(weights["width.weight"], ((0, 0), (0, 0), (1, 1), (1, 1)))])
         bias = np.concatenate([bias, weights["width.bias"]])
-    layers.append(PlainLayer(head, bias, Geometry(3, 1, 1, 1), relu=False))
+    layers.append(PlainLayer(head, bias, Geometry(3, 1, 1, 1), len(layers) - 1, relu=False))
     if spec.has_main:  # its skip passes the head's other channels on
         main = np.pad(weights["main.weight"], ((MAIN_CHANNEL, 0), (0, 0), (0, 0), (0, 0)))
         bias, source = np.pad(weights["main.bias"], (MAIN_CHANNEL, 0)), numbers[spec.main_source.name]
-        layers.append(PlainLayer(main, bias, Geometry(1, up=True), len(layers) - 1, relu=False, source=source))
+        layers.append(PlainLayer(main, bias, Geometry(1, up=True), source, len(layers) - 1, relu=False))
     (first, *inner), (kernel, stride, _, pad, _) = layers, layers[0].geometry
     packing = Packing(stride, pad, *(float(weights[end]) for end in ("darkest", "brightest") if end in weights))
-    on_squares = PlainLayer(packing.filters_for(first.weights), first.bias, Geometry(kernel // stride))
+    on_squares = PlainLayer(packing.filters_for(first.weights), first.bias, Geometry(kernel // stride), -1)
     return PlainNetwork(packing, (on_squares, *inner))
 
 
@@ -130,10 +128,9 @@ def plain_network(content: bytes) -> PlainNetwork | None:
 
 def in_whole_chunks(network: PlainNetwork, chunk: int = OUTPUT_CHUNK) -> PlainNetwork:
     """Pad each layer's outputs with zeros to a multiple of `chunk`."""
-    layers, inputs = list[PlainLayer](), network.layers[0].weights.shape[1]
+    layers = list[PlainLayer]()
     for layer in network.layers:
-        more, inputs = -len(layer.bias) % chunk, inputs if layer.source is None else len(layers[layer.source].bias)
+        more, inputs = -len(layer.bias) % chunk, len(layers[layer.source].bias) if layers else layer.weights.shape[1]
         weights = np.pad(layer.weights, ((0, more), (0, inputs - layer.weights.shape[1]), (0, 0), (0, 0)))
         layers.append(layer._replace(weights=weights, bias=np.pad(layer.bias, (0, more))))
-        inputs = len(weights)
     return network._replace(layers=tuple(layers))
