@@ -100,6 +100,8 @@ def standardising(mean: NDArray[Any], deviation: NDArray[Any]) -> NDArray[Any]:
 
 def draw_sample(grid: Grid, seed: int, threads: int = 1) -> Sample:
     """All of a small scene; else patches at seeded places. No patches means no valid pixel."""
+    if grid.resolution < min(grid.scene.pixel_m):  # enlarged pixels lack the detail that tells land from cloud
+        grid = Grid.near(grid.scene, grid.resolution, grid.roles)
     cells = grid.cells(CHUNK)
     order = spread_order(len(cells), np.random.default_rng(seed).random())
 

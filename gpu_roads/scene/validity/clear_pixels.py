@@ -34,6 +34,9 @@ _SHAPED, _NOISY = 1.15, 1.35
 # Most land changes at least this many times as much as calm water, both over one pixel and over four.
 # A billowing cloud does so only over four, and a glint's ripples only over one.
 _CALM = 3.0
+# From block to block, rippled water changes by less than this share of what it does over four pixels; nine in ten
+# scenes of land change more. Over four pixels, a cloud changes more than so many times as much as over one.
+_EVEN, _SOFT = 0.3, 3.0
 
 
 class _Blocks(NamedTuple):
@@ -67,7 +70,7 @@ def _blocks_of(patch: Patch) -> tuple[NDArray[np.bool_], _Blocks]:
 
 
 def _is_coast(blocks: _Blocks, bright: NDArray[np.bool_], dark: NDArray[np.bool_]) -> bool:
-    """Whether the `bright` blocks are land, and the `dark` ones water that is calm or shows only noise."""
+    """Whether the `bright` blocks are land, and the `dark` ones water that is calm or shows only ripples or noise."""
 
     def is_shaped(part: NDArray[np.bool_], factor: float) -> bool:
         return bool(np.median(blocks.coarse[part]) > factor * np.median(blocks.fine[part]))
@@ -76,7 +79,8 @@ def _is_coast(blocks: _Blocks, bright: NDArray[np.bool_], dark: NDArray[np.bool_
         return bool(np.percentile(values[bright], 25) > factor * np.median(values[dark]))
 
     is_calm = exceeds(blocks.fine, _CALM) and exceeds(blocks.coarse, _CALM)
-    is_water = is_calm or not is_shaped(dark, _NOISY)
+    is_even = np.median((blocks.level - blocks.around)[dark]) < _EVEN * np.median(blocks.coarse[dark])
+    is_water = is_calm or (is_even and not is_shaped(bright, _SOFT)) or not is_shaped(dark, _NOISY)
     return is_water and is_shaped(bright, _SHAPED) and exceeds(blocks.fine, 1)
 
 

@@ -27,9 +27,9 @@ def covered(town, kind):
     return ((town.image * 7.0 + 250) * (1 - cover) + own * cover).astype(np.uint16), int((1 - share) * side) - 30
 
 
-def moments(path, image):
+def moments(path, image, resolution=1.0):
     scene = open_scene(drawing.save(path, image, names=RGB, nodata=0))
-    return draw_sample(Grid(scene, 1.0, RGB), 0).moments
+    return draw_sample(Grid(scene, resolution, RGB), 0).moments
 
 
 def assert_same_moments(path, image, clear):
@@ -56,14 +56,26 @@ def test_scraps_of_a_cloud_do_not_count_either(tmp_path, level, scrap):
     assert_same_moments(tmp_path / "scene.tif", image.astype(np.uint16), 128)
 
 
+@pytest.mark.parametrize("resolution", [1.0, 0.8, 0.5, 0.25])
 @pytest.mark.parametrize("land", [48, 160])
 @pytest.mark.parametrize(("noise", "resampling"), [(0.5, 0), (4, 0), (8, 0), (12, 0.8), (38, 1)])
-def test_land_beside_a_dark_sea_is_no_cloud(tmp_path, land, noise, resampling):
+def test_land_beside_a_dark_sea_is_no_cloud(tmp_path, land, noise, resampling, resolution):
     rng = np.random.default_rng(0)
     image = 55 + noise * gaussian_filter(rng.standard_normal((3, 400, 400)), (0, resampling, resampling))
     image[..., :land] = 200 + 100 * gaussian_filter(rng.standard_normal((400, land)), 1)
-    mean, deviation = moments(tmp_path / "scene.tif", image.astype(np.uint16))
+    mean, deviation = moments(tmp_path / "scene.tif", image.astype(np.uint16), resolution)
     assert (mean, deviation) == (pytest.approx(200, rel=0.05), pytest.approx(28, rel=0.1))
+
+
+@pytest.mark.parametrize("ripple", [0.7, 0.85, 1.0])
+def test_land_beside_a_rippled_sea_is_no_cloud(tmp_path, ripple):
+    rng = np.random.default_rng(0)
+    sea = gaussian_filter(rng.standard_normal((400, 400)), ripple)
+    sea = 30 + 5 * sea / np.diff(sea, 2).std()
+    sea[:, :130] = 200 + 17 * gaussian_filter(rng.standard_normal((400, 130)), 0.7)
+    sea[:, :130] += 400 * gaussian_filter(rng.standard_normal((400, 130)), 6)
+    mean, deviation = moments(tmp_path / "scene.tif", np.tile(sea, (3, 1, 1)).astype(np.uint16))
+    assert np.percentile(sea[:, :130], 99) < (mean + 3 * deviation).min()
 
 
 @pytest.mark.parametrize("size", [3, 4, 8])
