@@ -95,7 +95,6 @@ def options() -> argparse.ArgumentParser:
     parser.add_argument("--crops", type=int, default=5000, help="whose features are cached")
     parser.add_argument("--head-steps", type=int, default=1300)
     parser.add_argument("--adapter-steps", type=int, default=1600)
-    parser.add_argument("--taught-crops", type=int, default=2400, help="of the cached ones, for the small model")
     parser.add_argument("--minutes", type=float, default=_MINUTES, help="that the small model learns")
     parser.add_argument("--rate", type=float, default=0.003)
     parser.add_argument("--leave-out", nargs="+", default=(), metavar="SET", help="and score both models there")
@@ -131,14 +130,9 @@ def main() -> None:
     if not head_file.exists():
         _save_head(fit_head(cached, rows, given.head_steps, device=device, on_step=_printing("head")), head_file)
     (head := Head()).load_state_dict(load_file(head_file))
-    adapt(
-        head, given.backbone, *for_backbone(learned), given.adapter_steps, device=device, cores=cores,
-        checkpoint=work / "adapters.checkpoint", on_step=_printing("adapters"),
-    )  # fmt: skip
-    _save_head(head, work / "head.safetensors")
 
-    teaching = teaching_of(cached, rows[: given.taught_crops], given.backbone, head, from_onnx(given.start), device)
-    sets, shares = [dataset(one, 1.0) for one in learned], [one.share for one in learned]
+    shares, teaching = [one.share for one in learned], teaching_of(cached, rows, head, from_onnx(given.start), device)
+    sets = [dataset(one, 1.0) for one in learned]
     recipe = {"recipe": json.dumps({key: vars(given)[key] for key in ("crops", "minutes", "rate")})}
 
     def save(net: RoadNet, name: str) -> None:
@@ -162,6 +156,12 @@ def main() -> None:
     before.blend(from_onnx(start))
     save(with_main_head(before, given.data), "roads.onnx")
 
+    torch.set_num_threads(cores)
+    adapt(
+        head, given.backbone, *for_backbone(learned), given.adapter_steps, device=device, cores=cores,
+        checkpoint=work / "adapters.checkpoint", on_step=_printing("adapters"),
+    )  # fmt: skip
+    _save_head(head, work / "head.safetensors")
     if is_left_out.any():
         names = *(name for name, *_ in STAGES), "roads.onnx"
         nets = {"start": first} | {name: from_onnx(work / name) for name in names}

@@ -12,7 +12,6 @@ from torch.nn import functional
 
 from gpu_roads.config import MOST_STEPS
 from gpu_roads.methods.learned.backbone.adapters import CHANNELS
-from gpu_roads.methods.learned.backbone.encoder import Encoder
 from gpu_roads.methods.learned.backbone.ensemble import HEAD_SHARE
 from gpu_roads.methods.learned.backbone.head import Head
 from gpu_roads.methods.learned.models.architectures import INPUT_RANGE
@@ -26,7 +25,7 @@ from gpu_roads.training.fit.optimiser import Trainer
 from gpu_roads.training.models.network import Prediction, RoadNet, Trainable
 from gpu_roads.training.models.precision import fastest_precision
 
-_BATCH_SIZE, _AT_ONCE = 24, 16
+_BATCH_SIZE, _AT_ONCE = 24, 50
 _DISTORTED = 0.4
 # The encoder's last layer is learned by its first principal components, from this layer of the network's decoder.
 _COMPONENTS, _FROM_LAYER, _FEATURE_WEIGHT = 24, "up8", 0.4
@@ -60,17 +59,13 @@ class _Student(Trainable):
 
 
 @torch.no_grad()
-def teaching_of(
-    cached: NDArray[Any], rows: NDArray[Any], backbone: str, head: Head, net: RoadNet, device: str
-) -> Teaching:
-    """The cached features lack the head's adapters, so the encoder runs again."""
-    encoder, head, net = Encoder(backbone, device, head.adapters), head.to(device).eval(), net.to(device).eval()
+def teaching_of(cached: NDArray[Any], rows: NDArray[Any], head: Head, net: RoadNet, device: str) -> Teaching:
+    head, net = head.to(device).eval(), net.to(device).eval()
     logits, components, axes = [], [], None
     for some in np.array_split(rows, -(-len(rows) // _AT_ONCE)):
-        image = batch_of(cached, some, device, with_features=False).batch.image.float()
-        features = encoder(image)
+        batch, _, (features,) = batch_of(cached, some, device)
         with fastest_precision(device):
-            own, theirs = head(image, features), net(functional.avg_pool2d(image, 2)).logits
+            own, theirs = head(batch.image, features), net(functional.avg_pool2d(batch.image, 2)).logits
         logits.append(torch.lerp(theirs.sigmoid(), own.sigmoid(), HEAD_SHARE).logit(1e-4).half())
         tokens = features[:, -CHANNELS:].float().movedim(1, -1)
         if axes is None:

@@ -71,7 +71,7 @@ def test_features_are_cached_once_and_both_models_learn_from_them(backbone, save
     # A crop's targets are turned and mirrored as it is.
     monkeypatch.setattr(distil, "_BATCH_SIZE", 2)
     plain = fit.batch_of(cached, np.arange(3), "cpu").batch.distance
-    teaching = distil.teaching_of(cached, np.array([2, 0]), REPOSITORY, head, from_onnx(SHIPPED), "cpu")
+    teaching = distil.teaching_of(cached, np.array([2, 0]), head, from_onnx(SHIPPED), "cpu")
     marked = teaching._replace(logits=plain[teaching.rows])
     for seed in range(8):
         batch, soft_target, _ = distil._cached_batch(marked, np.random.default_rng(seed), "cpu")
