@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from gpu_roads.scene.grid import CHUNK, Box, Grid, Patch
 from gpu_roads.scene.pixels.reader import read
 from gpu_roads.scene.pixels.survey import spread_order
-from gpu_roads.scene.validity.clear_pixels import clear_pixels
+from gpu_roads.scene.validity.clear_pixels import clear_pixels, has_room_for_cover
 
 _PATCHES = 16
 _MAX_PIXELS = 1 << 16
@@ -101,7 +101,8 @@ def standardising(mean: NDArray[Any], deviation: NDArray[Any]) -> NDArray[Any]:
 def draw_sample(grid: Grid, seed: int, threads: int = 1) -> Sample:
     """All of a small scene; else patches at seeded places. No patches means no valid pixel."""
     if grid.resolution < min(grid.scene.pixel_m):  # enlarged pixels lack the detail that tells land from cloud
-        grid = Grid.near(grid.scene, grid.resolution, grid.roles)
+        native = Grid.near(grid.scene, grid.resolution, grid.roles)
+        grid = native if has_room_for_cover(*native.box.shape) else grid
     cells = grid.cells(CHUNK)
     order = spread_order(len(cells), np.random.default_rng(seed).random())
 

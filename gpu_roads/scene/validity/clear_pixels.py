@@ -114,6 +114,11 @@ def _grown(blocks: NDArray[np.bool_]) -> NDArray[np.bool_]:
     return ~all_in_square(~np.pad(blocks, 1), 3)
 
 
+def has_room_for_cover(rows: int, cols: int) -> bool:
+    """Whether an image has enough blocks for `clear_pixels` to test it."""
+    return (rows // _BLOCK) * (cols // _BLOCK) >= 2 * _LEAST_BLOCKS
+
+
 def clear_pixels(patches: Sequence[Patch]) -> list[NDArray[np.bool_]]:
     """Return a mask (rows, columns) for each patch: its valid pixels, less any wide cover and its fringe."""
     if not patches:

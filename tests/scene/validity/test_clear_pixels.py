@@ -78,6 +78,13 @@ def test_land_beside_a_rippled_sea_is_no_cloud(tmp_path, ripple):
     assert np.percentile(sea[:, :130], 99) < (mean + 3 * deviation).min()
 
 
+@pytest.mark.parametrize("side", [48, 64, 88, 96, 112, 128])
+def test_a_cloud_does_not_count_in_an_enlarged_chip_of_any_size(tmp_path, side):
+    image = np.random.default_rng(0).normal(1000, 100, (3, side, side))
+    image[..., side * 2 // 3 :] = 8000
+    assert moments(tmp_path / "scene.tif", image.astype(np.uint16), 0.25)[0] == pytest.approx(1000, rel=0.02)
+
+
 @pytest.mark.parametrize("size", [3, 4, 8])
 def test_a_billowing_cloud_is_no_land_in_a_sea(tmp_path, size):
     rng = np.random.default_rng(0)
