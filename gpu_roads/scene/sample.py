@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from gpu_roads.scene.grid import CHUNK, Box, Grid, Patch
 from gpu_roads.scene.pixels.reader import read
 from gpu_roads.scene.pixels.survey import spread_order
-from gpu_roads.scene.validity.clear_pixels import clear_pixels, has_room_for_cover
+from gpu_roads.scene.validity.clear_pixels import clear_pixels
 
 _PATCHES = 16
 _MAX_PIXELS = 1 << 16
@@ -23,11 +23,12 @@ _INSET = 64
 @dataclass(frozen=True, eq=False)
 class Sample:
     patches: list[Patch]
+    pixel_m: float
 
     @cached_property
     def ground(self) -> list[NDArray[np.bool_]]:
         """For each patch, the valid pixels that are not cloud, snow, glint or open sea."""
-        return clear_pixels(self.patches)
+        return clear_pixels(self.patches, self.pixel_m)
 
     @cached_property
     def step(self) -> int:
@@ -101,8 +102,7 @@ def standardising(mean: NDArray[Any], deviation: NDArray[Any]) -> NDArray[Any]:
 def draw_sample(grid: Grid, seed: int, threads: int = 1) -> Sample:
     """All of a small scene; else patches at seeded places. No patches means no valid pixel."""
     if grid.resolution < min(grid.scene.pixel_m):  # enlarged pixels lack the detail that tells land from cloud
-        native = Grid.near(grid.scene, grid.resolution, grid.roles)
-        grid = native if has_room_for_cover(*native.box.shape) else grid
+        grid = Grid.near(grid.scene, grid.resolution, grid.roles)
     cells = grid.cells(CHUNK)
     order = spread_order(len(cells), np.random.default_rng(seed).random())
 
@@ -123,4 +123,4 @@ def draw_sample(grid: Grid, seed: int, threads: int = 1) -> Sample:
             patches += [patch for patch in each(pick, order[first : first + _PATCHES]) if patch.valid.any()]
             if len(patches) >= _PATCHES or (patches and first >= 16 * _PATCHES):
                 break
-    return Sample(patches[:_PATCHES])
+    return Sample(patches[:_PATCHES], grid.resolution)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import shapely
+from rasterio import Affine
 from scipy.ndimage import gaussian_filter
 
 import gpu_roads
@@ -27,8 +28,9 @@ def covered(town, kind):
     return ((town.image * 7.0 + 250) * (1 - cover) + own * cover).astype(np.uint16), int((1 - share) * side) - 30
 
 
-def moments(path, image, resolution=1.0):
-    scene = open_scene(drawing.save(path, image, names=RGB, nodata=0))
+def moments(path, image, resolution=1.0, pixel_m=1.0):
+    place = drawing.NORTH_UP @ Affine.scale(pixel_m)
+    scene = open_scene(drawing.save(path, image, transform=place, names=RGB, nodata=0))
     return draw_sample(Grid(scene, resolution, RGB), 0).moments
 
 
@@ -78,11 +80,35 @@ def test_land_beside_a_rippled_sea_is_no_cloud(tmp_path, ripple):
     assert np.percentile(sea[:, :130], 99) < (mean + 3 * deviation).min()
 
 
-@pytest.mark.parametrize("side", [48, 64, 88, 96, 112, 128])
-def test_a_cloud_does_not_count_in_an_enlarged_chip_of_any_size(tmp_path, side):
+# The side of a chip, its pixel size, and the resolution at which it is worked on.
+CHIPS = [(side, 10, 2.5) for side in (48, 64, 88, 100, 128, 200)] + [(100, 1, 1), (128, 1, 0.5), (64, 3, 3)]
+
+
+@pytest.mark.parametrize(("side", "pixel_m", "resolution"), CHIPS)
+@pytest.mark.parametrize("clear", [0.4, 0.5, 0.67, 0.8])
+def test_a_cloud_does_not_count_in_a_chip(tmp_path, side, pixel_m, resolution, clear):
     image = np.random.default_rng(0).normal(1000, 100, (3, side, side))
-    image[..., side * 2 // 3 :] = 8000
-    assert moments(tmp_path / "scene.tif", image.astype(np.uint16), 0.25)[0] == pytest.approx(1000, rel=0.02)
+    image[..., int(side * clear) :] = 8000
+    mean, deviation = moments(tmp_path / "scene.tif", image.astype(np.uint16), resolution, pixel_m)
+    assert (mean, deviation) == (pytest.approx(1000, rel=0.02), pytest.approx(100, rel=0.1))
+
+
+@pytest.mark.parametrize(("side", "pixel_m", "resolution"), CHIPS)
+@pytest.mark.parametrize("noise", [2, 8])
+def test_a_chip_of_a_coast_keeps_its_land(tmp_path, side, pixel_m, resolution, noise):
+    rng, land = np.random.default_rng(0), int(side * 0.4)
+    image = rng.normal(55, noise, (3, side, side))
+    image[..., :land] = 200 + 100 * gaussian_filter(rng.standard_normal((side, land)), 1)
+    mean, deviation = moments(tmp_path / "scene.tif", image.astype(np.uint16), resolution, pixel_m)
+    assert np.percentile(image[..., :land], 99) < (mean + 3 * deviation).min()
+
+
+@pytest.mark.parametrize(("dtype", "fill"), [(np.uint16, 0), (np.float32, np.nan)])
+def test_a_chip_of_data_in_an_empty_scene_is_tested_as_a_chip(tmp_path, dtype, fill):
+    image = np.full((3, 400, 400), fill, float)
+    image[:, 101:165, 102:166] = np.random.default_rng(0).normal(1000, 100, (3, 64, 64))
+    image[:, 101:165, 145:166] = 8000
+    assert moments(tmp_path / "scene.tif", image.astype(dtype), 2.5, 10)[0] == pytest.approx(1000, rel=0.02)
 
 
 @pytest.mark.parametrize("size", [3, 4, 8])
@@ -101,6 +127,23 @@ def test_bright_roads_on_even_ground_are_neither_cloud_nor_land_in_a_sea(tmp_pat
     )
     mean, deviation = moments(tmp_path / "scene.tif", image.astype(np.uint8))
     assert (mean, deviation) == (pytest.approx(image.mean(), rel=0.02), pytest.approx(image.std(), rel=0.02))
+
+
+@pytest.mark.parametrize("side", [100, 200, 300])
+@pytest.mark.parametrize("pixel_m", [0.5, 0.8, 1, 2])
+@pytest.mark.parametrize("first", [32, 38, 44])
+def test_a_wide_road_in_a_chip_is_no_cloud(tmp_path, side, pixel_m, first):
+    image = np.random.default_rng(0).normal(60, 3, (3, side, side))
+    image[..., first : first + int(24 / pixel_m)] += 90
+    mean, _ = moments(tmp_path / "scene.tif", image.astype(np.uint8), pixel_m, pixel_m)
+    assert mean == pytest.approx(image.mean(), rel=0.02)
+
+
+@pytest.mark.parametrize("shape", [(515, 515), (3, 2000), (2000, 3)])
+def test_patches_narrower_than_a_block_do_no_harm(tmp_path, shape):
+    image = np.random.default_rng(0).normal(1000, 100, (3, *shape))
+    image[:, 300:, 300:] = 8000
+    assert moments(tmp_path / "scene.tif", image.astype(np.uint16))[0] == pytest.approx(1000, rel=0.02)
 
 
 @pytest.mark.parametrize("method", METHODS)
