@@ -44,7 +44,7 @@ def scores(
 ) -> dict[str, float]:
     """The quality of each small network, of the head, and of the head's mean with the last network."""
     rows, parts, head = rows[:_MOST_SCORED], [], head.cpu().eval()
-    encoder = Encoder(backbone, "cpu", head.adapters)
+    encoder = Encoder(backbone, "cpu", head.adapters.merge_into)
     for some in np.array_split(rows, -(-len(rows) // _AT_ONCE)):
         image = batch_of(cached, some, "cpu", with_features=False).batch.image.float()
         logits = [net.cpu().eval()(functional.avg_pool2d(image, 2)).logits for net in nets.values()]

@@ -141,7 +141,7 @@ def test_it_learns_from_scratch_and_fine_tunes(train, scene):
 
 
 def test_an_interrupted_run_resumes_to_the_same_model(train, tmp_path, monkeypatch):
-    from gpu_roads.training.fit import loader, run
+    from gpu_roads.training.fit import loader, optimiser
 
     train("--steps", 6, "-o", "whole.onnx")
     real, drawn = loader.draw_batch, []
@@ -153,7 +153,7 @@ def test_an_interrupted_run_resumes_to_the_same_model(train, tmp_path, monkeypat
         return real(*arguments, **options)
 
     monkeypatch.setattr(loader, "draw_batch", draw)
-    monkeypatch.setattr(run, "_SAVE_EVERY_S", 0)
+    monkeypatch.setattr(optimiser, "_SAVE_EVERY_S", 0)
     assert (train("--steps", 6).status, (tmp_path / "model.onnx").exists()) == (130, False)
     assert train("--steps", 6, "--seed", 1).refused("model.onnx.checkpoint", "other seed")
     assert "step 6 of 6" in train("--steps", 6).err

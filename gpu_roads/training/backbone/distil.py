@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from gpu_roads.config import MOST_STEPS
-from gpu_roads.methods.learned.backbone.adapters import CHANNELS
+from gpu_roads.methods.learned.backbone.encoder import CHANNELS
 from gpu_roads.methods.learned.backbone.ensemble import HEAD_SHARE
 from gpu_roads.methods.learned.backbone.head import Head
 from gpu_roads.methods.learned.models.architectures import INPUT_RANGE

@@ -13,8 +13,7 @@ from numpy.random import Generator
 from torch import Tensor
 from torch.nn import functional
 
-from gpu_roads.methods.learned.backbone.adapters import CHANNELS
-from gpu_roads.methods.learned.backbone.encoder import LAYERS, TOKEN, Encoder
+from gpu_roads.methods.learned.backbone.encoder import CHANNELS, LAYERS, TOKEN, Encoder
 from gpu_roads.methods.learned.backbone.head import OUTPUT_STRIDE, PIXEL_M, WINDOW
 from gpu_roads.methods.learned.models.architectures import INPUT_RANGE, SMALL
 from gpu_roads.training.augment import photometric, sensors

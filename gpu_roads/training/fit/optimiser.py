@@ -1,5 +1,6 @@
 """The optimiser and the resumable loop of steps."""
 
+import io
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -91,18 +92,26 @@ class Trainer:
             self._plan()
             yield value
 
+    def run_saving(
+        self, loader: Iterable[LoadedBatch], file: Path, stored: Callable[[dict[str, Any]], Any] = dict
+    ) -> Iterator[float]:
+        """As `run`, with a checkpoint each minute and at the end. `stored` makes the file's content of the state."""
+        saved = self.seconds
+        for loss in self.run(loader):
+            if self.seconds - saved > _SAVE_EVERY_S or self.step == self.steps:
+                content = io.BytesIO()  # PyTorch reports a full disk as an error of its own
+                torch.save(stored(self.state()), content)
+                with staged(file) as path:
+                    path.write_bytes(content.getvalue())
+                saved = self.seconds
+            yield loss
+
     def run_resumably(self, batch_of_step: Callable[[int], LoadedBatch], threads: int, file: Path) -> Iterator[float]:
-        """As `run`, going on from the checkpoint `file` where that exists. Further `threads` make the batches."""
+        """As `run_saving`, going on from `file` where that exists. Further `threads` make the batches."""
         if file.exists():
             self.restore(torch.load(file, map_location=self.device, weights_only=True))
-        saved = self.seconds
         with closing(made_ahead(batch_of_step, range(self.step, self._most_steps), threads)) as batches:
-            for loss in self.run(batches):
-                if self.seconds - saved > _SAVE_EVERY_S or self.step == self.steps:
-                    with staged(file) as path:
-                        torch.save(self.state(), path)
-                    saved = self.seconds
-                yield loss
+            yield from self.run_saving(batches, file)
 
     def _plan(self) -> None:
         if self.seconds:

@@ -1,10 +1,8 @@
 """One training run: from labelled scenes, through checkpoints, to a network."""
 
 import hashlib
-import io
 import math
 import pickle
-import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import asdict, dataclass
@@ -23,7 +21,6 @@ from gpu_roads.maps.reading import RoadMap
 from gpu_roads.methods.learned.models.architectures import ARCHITECTURES, FIRST, LARGE, SMALL
 from gpu_roads.methods.learned.models.loading import ONCE_SHIPPED, load_model
 from gpu_roads.scene.bands.roles import parse_roles
-from gpu_roads.support.files import staged
 from gpu_roads.support.location import Location, content_digest
 from gpu_roads.support.vectors.features import cells_of
 from gpu_roads.training.data.dataset import TrainingSet
@@ -37,7 +34,6 @@ from gpu_roads.training.models.network import RoadNet
 from gpu_roads.training.models.teacher import Teacher
 
 CHECKPOINT_VERSION = 3
-_SAVE_EVERY_S = 60.0
 _CALIBRATION_BATCHES = 64
 _MOST_LOADERS = 4  # threads that load batches; more would wait for the interpreter's lock
 
@@ -151,15 +147,9 @@ def fit_network(
     # By default a small set weighs more than its size, so that a large one does not drown it.
     shares = recipe.shares or [sum(piece.area for piece in one.pieces) ** 0.5 for one in datasets]
     loader = Loader(datasets, shares, teachers, recipe.batch_size, recipe.seed, device)
-    saved = time.monotonic()
+    header = {"version": CHECKPOINT_VERSION, "identity": identity}
     with closing(_prefetched(loader, range(trainer.step, recipe.steps), cores)) as made:
-        for loss in trainer.run(made):
-            if trainer.step == trainer.steps or time.monotonic() - saved > _SAVE_EVERY_S:
-                content = io.BytesIO()  # PyTorch reports a full disk as an error of its own
-                torch.save({"version": CHECKPOINT_VERSION, "identity": identity, "trainer": trainer.state()}, content)
-                with staged(checkpoint) as path:
-                    path.write_bytes(content.getvalue())
-                saved = time.monotonic()
+        for loss in trainer.run_saving(made, checkpoint, lambda state: header | {"trainer": state}):
             on_step(trainer.step, trainer.steps, loss)
     seconds = trainer.seconds or math.inf
     pace = Pace(

@@ -38,7 +38,7 @@ def test_the_adapters_learn_and_merged_give_what_they_gave_in_training(backbone,
     heads[0].adapters.attach_to(encoder.model)
     with torch.autocast("cpu", torch.bfloat16, encoder.dtype == torch.bfloat16):
         attached = encoder(image).float()
-    merged = Encoder(str(backbone), "cpu", heads[0].adapters)(image).float()
+    merged = Encoder(str(backbone), "cpu", heads[0].adapters.merge_into)(image).float()
     assert (merged - attached).abs().mean() < 0.2 * (merged - plain).abs().mean()
 
 

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
-CHANNELS = 384
+from gpu_roads.methods.learned.backbone.encoder import CHANNELS
+
 _RANK, _BLOCKS = 16, 9  # the last ones
 # The inputs and outputs of a block's linear layers: query, key, value, their projection, and its perceptron.
 _SHAPES = (*[(CHANNELS, CHANNELS)] * 4, (CHANNELS, 4 * CHANNELS), (4 * CHANNELS, CHANNELS)) * _BLOCKS

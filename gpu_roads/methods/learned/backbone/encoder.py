@@ -2,17 +2,17 @@
 
 import logging
 import os
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
 from gpu_roads.errors import InputError
-from gpu_roads.methods.learned.backbone.adapters import CHANNELS, Adapters
 
 REPOSITORY = "facebook/dinov2-small"
-LAYERS = (3, 6, 9, 12)
+LAYERS, CHANNELS = (3, 6, 9, 12), 384
 # A token covers this many of our pixels, which are resized to its patch.
 TOKEN, _PATCH = 16, 14
 _MOST_FEATURE = 5.25  # a few channels lie far out, and training keeps features in bytes
@@ -59,7 +59,8 @@ def _attention_by_head(_: Any, query: Tensor, key: Tensor, value: Tensor, *__: A
 
 
 class Encoder:
-    def __init__(self, source: str, device: str, adapters: Adapters | None = None) -> None:
+    def __init__(self, source: str, device: str, adapt: Callable[[nn.Module], None] | None = None) -> None:
+        """`adapt` changes the weights, while they still have their full precision."""
         from safetensors import SafetensorError
         from transformers import AttentionInterface, Dinov2Model
         from transformers.utils.logging import disable_progress_bar
@@ -74,8 +75,8 @@ class Encoder:
         if device == "cpu":
             AttentionInterface.register("by_head", _attention_by_head)
             model.set_attn_implementation("by_head")
-        if adapters is not None:
-            adapters.merge_into(model)
+        if adapt is not None:
+            adapt(model)
         self.dtype = torch.bfloat16 if has_fast_bfloat16(device) else torch.float32
         self.model = model.eval().requires_grad_(False).to(device, self.dtype)
 

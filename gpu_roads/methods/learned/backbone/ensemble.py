@@ -51,7 +51,7 @@ def _load(source: str, path: str | None, device: str, _digest: str) -> tuple[Enc
         head.load_state_dict(load_file(path or SHIPPED_HEAD), assign=True)
     except (SafetensorError, RuntimeError):
         raise InputError(f"{path}: is no head for the backbone; give one that bench/train_models.py wrote") from None
-    return Encoder(source, device, head.float().adapters), head.eval().to(device)
+    return Encoder(source, device, head.float().adapters.merge_into), head.eval().to(device)
 
 
 class Backbone:

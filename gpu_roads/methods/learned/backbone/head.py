@@ -3,8 +3,8 @@
 from torch import Tensor, nn
 from torch.nn import functional
 
-from gpu_roads.methods.learned.backbone.adapters import CHANNELS, Adapters
-from gpu_roads.methods.learned.backbone.encoder import LAYERS
+from gpu_roads.methods.learned.backbone.adapters import Adapters
+from gpu_roads.methods.learned.backbone.encoder import CHANNELS, LAYERS
 
 PIXEL_M, WINDOW = 0.5, 384
 OUTPUT_STRIDE = 4
